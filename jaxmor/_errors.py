@@ -1,7 +1,9 @@
 """The exceptions and the warning that jaxmor raises."""
 
-# One wording, which the command turns into its own option.
+# One wording each, which the command turns into its own options.
 CONDENSE_HINT = "Remove massless unknowns with jm.condense(system)."
+COUNT_HINT = "give rigid_modes= to SecondOrderSystem or load"
+KEEP_HINT = "pass keep_unstable=True"
 
 
 class JaxmorError(Exception):

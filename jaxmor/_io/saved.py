@@ -12,7 +12,7 @@ from .._jax import is_traced
 from .._jax.matrices import common_dtype, is_sparse, to_device, to_scipy
 from .._reduction.result import Reduction
 from .._systems.channels import Channels
-from .._systems.second_order import SecondOrderSystem, replace
+from .._systems.second_order import MATRIX_NAMES, SecondOrderSystem, replace
 from .._systems.split import SplitSystem, System, as_single, parts
 from .atomic import replacing
 from .formats.matlab import write_mat
@@ -25,7 +25,6 @@ Saved: TypeAlias = SecondOrderSystem | SplitSystem | Reduction
 VERSIONS = (1, 2)
 WRITERS = {".npz": write_npz, ".mat": write_mat}
 
-_MATRICES = tuple(SecondOrderSystem.__dataclass_fields__)
 # The number of axes of each array of a Reduction, which a MAT file does not keep.
 _AXES = {
     "errors": 0,
@@ -132,7 +131,7 @@ def _fields(version: int) -> list[str]:
 
 
 def _matrices(system: SecondOrderSystem) -> Matrices:
-    return {name: value for name in _MATRICES if (value := getattr(system, name)) is not None}
+    return {name: value for name in MATRIX_NAMES if (value := getattr(system, name)) is not None}
 
 
 def _equal(first: SecondOrderSystem, second: SecondOrderSystem) -> bool:
@@ -143,7 +142,7 @@ def _equal(first: SecondOrderSystem, second: SecondOrderSystem) -> bool:
 
 
 def _read_system(variables: Matrices, prefix: str, dtype: np.dtype) -> SecondOrderSystem:
-    given = {name: variables[prefix + name] for name in _MATRICES if prefix + name in variables}
+    given = {name: variables[prefix + name] for name in MATRIX_NAMES if prefix + name in variables}
     # MATLAB has no sparse matrices of single precision, and stores whole numbers compactly.
     given = {k: v if v.dtype.kind == "c" else v.astype(dtype) for k, v in given.items()}
     for name, matrix in given.items():

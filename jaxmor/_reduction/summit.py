@@ -15,7 +15,8 @@ from jaxtyping import Complex, Float, Inexact
 from .._equations.cascade import Triple, cascade_of, gains_at
 from .._equations.level_sets import KEPT_SHARE, Peak, highest_peaks, rough_peaks
 from .._jax import warn
-from .._sparse.harmonic import HarmonicPencil, HostMatrix
+from .._sparse.harmonic import HarmonicPencil
+from .._sparse.units import HostMatrix
 
 SIGNS = 1, -1  # of the system and of the model
 _MOST_CLIMBS = 8

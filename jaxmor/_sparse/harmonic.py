@@ -12,12 +12,12 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
-from jaxtyping import Complex, Float
+from jaxtyping import Complex
 
 from .lu import factorise
+from .units import HostMatrix, equilibration, power_above
 
 Columns = Complex[np.ndarray, "n columns"]
-HostMatrix = Any  # a NumPy array or a SciPy CSR array
 
 _MOST_REFINEMENTS = 12
 _SETTLED = 1e-15  # a correction, relative to the solution
@@ -76,7 +76,7 @@ class HarmonicPencil:
     def __init__(self, matrices: Sequence[HostMatrix], frequency: float) -> None:
         self.frequency = frequency
         sizes = frequency**2 * abs(matrices[0]) + frequency * abs(matrices[1]) + abs(matrices[2])
-        rows, columns = _equilibration(sizes)
+        rows, columns = equilibration(sizes)
         self._rows, self._columns = rows[:, None], columns[:, None]
         scaled = [A * self._rows * columns for A in matrices]
         self._slices = [_Sliced.of(A) for A in scaled], [_Sliced.of(A.T) for A in scaled]
@@ -138,25 +138,11 @@ def _rough_solver(P: HostMatrix) -> Callable[[Columns, bool], Columns]:
     return lambda b, trans: lu.solve(b, "T" if trans else "N")
 
 
-def _equilibration(sizes: HostMatrix) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:
-    """Sinkhorn's row and column factors, as powers of two, which scale without rounding."""
-    diagonal = sizes.diagonal()
-    rows = columns = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
-    for _ in range(50):
-        rows = 1 / (sizes @ columns)
-        columns = 1 / (sizes.T @ rows)
-    return _power_above(rows), _power_above(columns)
-
-
-def _power_above(sizes: np.ndarray) -> np.ndarray:
-    return np.ldexp(1.0, np.frexp(sizes)[1])
-
-
 def _slices(values: np.ndarray, sizes: np.ndarray, bits: int) -> list[np.ndarray]:
     """The first `bits` below `sizes`, the next, and the rest."""
     slices = []
     for place in (bits, 2 * bits):
-        unit = np.maximum(_power_above(sizes) * 2.0**-place, np.finfo(float).tiny)
+        unit = np.maximum(power_above(sizes) * 2.0**-place, np.finfo(float).tiny)
         slices.append(np.round(values / unit) * unit)
         values = values - slices[-1]
     return [*slices, values]

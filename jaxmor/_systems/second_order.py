@@ -12,11 +12,14 @@ from jax.experimental import sparse as jsparse
 from jaxtyping import Array, Complex, Float
 
 from .._errors import ArgumentError, ModelError
+from .._jax import require_count
 from .._jax.matrices import Matrix, MatrixLike, common_dtype, is_sparse, place_blocks
 from .channels import DRIVE_NAMES, Channels
 from .first_order import FirstOrder, from_companion
 from .poles import poles
 from .validation import square_matrices, thin_matrix
+
+MATRIX_NAMES = ("M", "D", "K", "B", "C", "Cv", "X0", "V0")
 
 
 class SecondOrderSystem(eqx.Module):
@@ -36,10 +39,14 @@ class SecondOrderSystem(eqx.Module):
         Cv: Their share of the velocities, outputs by n.
         X0: The shapes in which the structure may start displaced, one a column.
         V0: The shapes in which it may start moving, one a column.
+        rigid_modes: How many of the slowest modes are rigid-body modes. None finds that from M and
+            K, which needs their values: give it where `jit` or `vmap` traces them, and where
+            rounding could hide a soft suspension. 0 takes every mode as elastic.
 
     Raises:
         ModelError: If shapes do not fit, an entry is complex, NaN or infinite, there is no output,
             or the data is float64 while JAX's x64 mode is off.
+        ArgumentError: If `rigid_modes` is not a whole number from 0 to n.
     """
 
     M: Matrix
@@ -50,6 +57,7 @@ class SecondOrderSystem(eqx.Module):
     Cv: Float[Array, "outputs n"] | None
     X0: Float[Array, "n positions"] | None
     V0: Float[Array, "n velocities"] | None
+    rigid_modes: int | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -61,6 +69,8 @@ class SecondOrderSystem(eqx.Module):
         Cv: MatrixLike | None = None,
         X0: MatrixLike | None = None,
         V0: MatrixLike | None = None,
+        *,
+        rigid_modes: int | None = None,
     ) -> None:
         square = {"M": M, "D": D, "K": K}
         thin = {"B": B, "C": C, "Cv": Cv, "X0": X0, "V0": V0}
@@ -73,6 +83,7 @@ class SecondOrderSystem(eqx.Module):
         self.B, self.C, self.Cv, self.X0, self.V0 = (
             thin_matrix(name, matrix, self.M.shape[0], dtype) for name, matrix in thin.items()
         )
+        self.rigid_modes = _checked_count(rigid_modes, self.M.shape[0])
         if self.C is None and self.Cv is None:
             raise ModelError(
                 "The system has no output. Give C (positions), Cv (velocities) or both."
@@ -170,11 +181,18 @@ class SecondOrderSystem(eqx.Module):
         return poles(self.M, self.D, self.K)
 
 
-def replace(system: SecondOrderSystem, **matrices: Matrix | None) -> SecondOrderSystem:
-    """A copy with some matrices exchanged, unchecked."""
+def _checked_count(rigid_modes: int | None, n: int) -> int | None:
+    count = None if rigid_modes is None else require_count("rigid_modes", rigid_modes, 0)
+    if count is not None and count > n:
+        raise ArgumentError(f"rigid_modes is {count}, but the system has only {n} unknowns.")
+    return count
+
+
+def replace(system: SecondOrderSystem, **fields: Matrix | int | None) -> SecondOrderSystem:
+    """A copy with some fields exchanged, unchecked."""
     copy = object.__new__(SecondOrderSystem)
     for name in SecondOrderSystem.__dataclass_fields__:
-        object.__setattr__(copy, name, matrices.get(name, getattr(system, name, None)))
+        object.__setattr__(copy, name, fields.get(name, getattr(system, name, None)))
     return copy
 
 
@@ -202,7 +220,9 @@ def block_diagonal(pieces: Sequence[SecondOrderSystem]) -> SecondOrderSystem:
     for index, name in enumerate(("C", "Cv")):
         if any(getattr(piece, name) is not None for piece in pieces):
             matrices[name] = jnp.hstack([output_matrices(piece)[index] for piece in pieces])
-    return replace(pieces[0], **matrices)
+    counts = [piece.rigid_modes for piece in pieces if piece.order]
+    count = None if None in counts or not counts else sum(c or 0 for c in counts)
+    return replace(pieces[0], **matrices, rigid_modes=count)
 
 
 def require_unbatched(system: SecondOrderSystem) -> None:

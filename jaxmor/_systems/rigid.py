@@ -1,0 +1,181 @@
+"""Finds rigid-body modes, on the host.
+
+An export rounds K, which moves a zero eigenvalue to either side. So a mode counts as rigid if
+rounding could explain its stiffness, and a gap sets it apart from the elastic modes above.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+from jaxtyping import Float
+
+from .._errors import COUNT_HINT
+from .._jax import warn
+from .._sparse.lu import factorise
+from .._sparse.units import equilibration
+from .digits import entry_rounding, written_digits
+
+Shapes = Float[np.ndarray, "n count"]
+_Solve = Callable[[np.ndarray, bool], np.ndarray]
+
+# Quotients of squared frequencies. A cantilever's first two are 39 apart.
+_CLEAR_GAP, _LEAST_GAP = 1000, 50
+_NEARLY = 4  # times what rounding explains
+_SPARE = 6  # vectors beyond the modes sought, which speed the iteration
+_STEPS = 10
+
+
+class RigidModes(NamedTuple):
+    """K right = M right · stiffness, and leftᵀ M right = I. For symmetric matrices left = right."""
+
+    right: Shapes
+    left: Shapes
+    stiffness: Float[np.ndarray, "count count"]  # what rounding left of zero
+    elastic: float  # about the lowest squared frequency above them
+    plausible: bool  # whether they could be rigid at all
+
+    @property
+    def count(self) -> int:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return self.right.shape[1]
+
+
+def rigid_count(M: sp.csr_array, K: sp.csr_array) -> int:
+    """How many rigid-body modes there are. Warns where the entries cannot tell."""
+    n = len(M.diagonal())
+    if not K.count_nonzero():
+        return n
+    scaled, rounding = _Scaled.of(M, K), entry_rounding(K)
+    if scaled is None:
+        return 0
+    width = 1
+    while True:
+        right, left, squares = scaled.slowest(min(width, n))
+        masses = np.sum(left * (M @ right), axis=0)
+        with np.errstate(all="ignore"):
+            values = np.sum(left * (K @ right), axis=0) / masses
+            explained = np.sum(abs(left) * (rounding @ abs(right)), axis=0) / abs(masses)
+        # Within a cluster the vectors are mixtures, so any of its members may lend its rounding.
+        sizes = np.where(squares > 10 * scaled.shift, squares, np.fmin(abs(values), squares))
+        explained = np.fmax.accumulate(np.where(squares < np.inf, explained, 0))
+        near = np.cumprod(sizes <= _NEARLY * explained + 1e-20 * scaled.shift).sum()
+        if near == 0 or near + _SPARE <= width or width >= n:
+            break
+        width = max(2 * width, 6 + _SPARE)
+    if near == 0:
+        return 0
+
+    with np.errstate(all="ignore"):
+        gaps = (np.append(sizes[1:], 0) / np.maximum.accumulate(sizes))[:near]
+    count = int(np.max(np.flatnonzero(gaps >= _LEAST_GAP), initial=-1)) + 1
+    within = (sizes <= explained + 1e-20 * scaled.shift) | (values < 0)
+    digits = written_digits(K)
+    cause = "K's rounding" if digits is None else f"K's rounding to {digits} digits"
+    if count and within[:count].all():
+        if gaps[count - 1] < _CLEAR_GAP:
+            warn(
+                f"The {count} lowest modes are taken as rigid, but the data can hardly tell: {cause} "
+                f"could explain their stiffness, and the next is only {gaps[count - 1] ** 0.5:.0f} "
+                f"times as fast. Export more digits, or say how many are rigid: {COUNT_HINT}."
+            )
+        return count
+    if count or (digits is not None and within[0]):
+        warn(
+            f"The lowest modes are taken as elastic, but the data can hardly tell: {cause} is "
+            "about as large as their stiffness. Export more digits, or say how many are rigid: "
+            f"{COUNT_HINT}."
+        )
+    return 0
+
+
+def rigid_body_modes(M: sp.csr_array, K: sp.csr_array, count: int) -> RigidModes:
+    """The `count` slowest modes, to be taken as rigid."""
+    n, scaled = len(M.diagonal()), _Scaled.of(M, K)
+    nothing = np.eye(n, count)
+    failed = RigidModes(nothing, nothing, np.zeros((count, count)), 1.0, False)
+    if scaled is None:
+        return failed
+    right, left, squares = scaled.slowest(min(count + _SPARE, n), 2 * _STEPS)
+    right, left = right[:, :count], left[:, :count]
+    try:
+        overlap = left.T @ (M @ right)
+        if scaled.symmetric and (la.eigvalsh(overlap) > 0).all():
+            right = left = la.solve_triangular(la.cholesky(overlap), right.T, trans="T").T
+        else:
+            left = np.linalg.solve(overlap, left.T).T
+    except (la.LinAlgError, ValueError):
+        return failed
+    # K cancels to rounding here, and that rounding is what is asked for.
+    stiffness = left.T @ np.asarray(K.astype(np.longdouble) @ right, float)
+    sizes = np.sum(abs(left) * (abs(K) @ abs(right)), axis=0)
+    noise = abs(la.eigvals(stiffness)).max()
+    elastic = squares[count] if count < n and squares[count] < np.inf else max(1.0, sizes.max())
+    plausible = noise <= max(elastic / _LEAST_GAP, min(1e-5 * sizes.max(), elastic / 2))
+    return RigidModes(right, left, stiffness, float(elastic), bool(plausible))
+
+
+class _Scaled(NamedTuple):
+    """Inverse iteration with K + shift·M, free of the units of unknowns and equations."""
+
+    M: sp.csr_array
+    rows: Float[np.ndarray, "n 1"]
+    columns: Float[np.ndarray, "n 1"]
+    shift: float
+    solve: _Solve
+    symmetric: bool
+
+    @classmethod
+    def of(cls, M: sp.csr_array, K: sp.csr_array) -> "_Scaled | None":
+        """None if M and K share a null vector, or are not finite."""
+        M, K = M.astype(float), K.astype(float)
+        if not (np.isfinite(M.data).all() and np.isfinite(K.data).all()):
+            return None
+        typical = typical_square(M, K)
+        sizes, shift = abs(K) + typical * abs(M), 1e-13 * typical
+        if not (sizes.sum(axis=0).all() and sizes.sum(axis=1).all()):
+            return None
+        symmetric = all(not (abs(A - A.T) > 1e-12 * abs(A)).sum() for A in (M, K))
+        rows, columns = equilibration(sizes)
+        rows, columns = rows[:, None], (rows if symmetric else columns)[:, None]
+        M, K = (sp.csr_array(A * rows * columns.T) for A in (M, K))
+        try:
+            return cls(M, rows, columns, shift, _solver(K + shift * M), symmetric)
+        except RuntimeError:
+            return None
+
+    def slowest(self, width: int, steps: int = _STEPS) -> tuple[Shapes, Shapes, np.ndarray]:
+        """Right and left Schur vectors, slowest first, and about the sizes of their eigenvalues."""
+        start = np.random.default_rng(0).standard_normal((len(self.rows), width))
+
+        def iterated(M: sp.csr_array, transposed: bool) -> tuple[np.ndarray, np.ndarray]:
+            vectors, triangle = start, np.eye(width)
+            for _ in range(steps):
+                vectors, triangle = np.linalg.qr(self.solve(M @ vectors, transposed))
+            return vectors, abs(np.diagonal(triangle))
+
+        right, growth = iterated(self.M, False)
+        left = right if self.symmetric else iterated(sp.csr_array(self.M.T), True)[0]
+        with np.errstate(divide="ignore"):
+            squares = np.where(growth * self.shift > 1e-28, 1 / growth, np.inf)
+        return self.columns * right, self.rows * left, squares
+
+
+def typical_square(M: sp.csr_array, K: sp.csr_array) -> float:
+    """The squared frequency of an ordinary unknown on its own."""
+    for mass, stiffness in (M.diagonal(), K.diagonal()), (abs(M).sum(axis=1), abs(K).sum(axis=1)):
+        if (both := (mass != 0) & (stiffness != 0)).any():
+            return float(np.median(abs(stiffness[both].astype(float) / mass[both])))
+    return float(abs(K).max() / abs(M).max()) if K.count_nonzero() and M.count_nonzero() else 1.0
+
+
+def _solver(matrix: sp.csr_array) -> _Solve:
+    n = len(matrix.diagonal())
+    if matrix.nnz < 0.1 * n * n:
+        factors = factorise(matrix)
+        return lambda b, transposed: factors.solve(b, "T" if transposed else "N")
+    triangles, pivots, failure = la.lapack.dgetrf(matrix.toarray())  # pyright: ignore
+    if failure:
+        raise RuntimeError("The matrix is singular.")
+    return lambda b, transposed: la.lu_solve((triangles, pivots), b, int(transposed), False, False)
