@@ -41,6 +41,7 @@ from ._simulation.simulate import simulate as simulate
 from ._sweep import sweep as sweep
 from ._systems.channels import Channels as Channels
 from ._systems.condense import condense as condense
+from ._systems.constraints.constrain import constrain as constrain
 from ._systems.second_order import SecondOrderSystem as SecondOrderSystem
 from ._systems.split import SplitSystem as SplitSystem
 from ._systems.transfer import transfer_function as transfer_function

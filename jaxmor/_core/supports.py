@@ -1,4 +1,4 @@
-"""A system with supports given as penalties, as the clamped one that they stand for."""
+"""A system with penalties or multipliers for its supports, as the one that they stand for."""
 
 import contextlib
 
@@ -10,11 +10,14 @@ from jaxtyping import Array, Bool, Float
 
 from .._jax import batch_max, compiled, concrete, is_traced, warn
 from .._systems import penalties
+from .._systems.constraints.multipliers import without_multipliers
 from .._systems.second_order import SecondOrderSystem, replace
 
 
 def clamped(system: SecondOrderSystem) -> SecondOrderSystem:
-    """The system with its penalised unknowns held at zero; itself, if it is known to have none."""
+    """The system with its multipliers, empty rows and penalised unknowns idle; or else itself."""
+    # A constrained system's record is static, and would make each compile anew.
+    system = without_multipliers(system if type(system) is SecondOrderSystem else replace(system))
     if not penalties.may_have_penalties(system.M, system.K):
         return system
     # The constants of a traced function must stay known, for the sparse route and for `Modal`.

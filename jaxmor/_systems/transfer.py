@@ -10,7 +10,15 @@ from .._errors import ArgumentError
 from .._jax import compiled, is_traced, raise_if
 from .._sparse.host_pencil import HostPencil
 from .channels import Channels
-from .second_order import SecondOrderSystem, drives, has_sparse, output_count, output_matrices
+from .constraints.multipliers import without_multipliers
+from .second_order import (
+    SecondOrderSystem,
+    drives,
+    has_sparse,
+    output_count,
+    output_matrices,
+    replace,
+)
 from .split import System, parts
 
 _CHUNK_ENTRIES = 2**20  # of the dense matrices that are factorised together
@@ -39,6 +47,7 @@ def transfer_function(
 
     Raises:
         ArgumentError: If `system` is no system, the channel is unknown, or `s` is not finite.
+        ModelError: If an input lies on an empty row, or X0 or V0 breaks a multiplier's constraint.
     """
     if channel not in Channels._fields:
         raise ArgumentError(f"channel must be one of {Channels._fields}, got {channel!r}.")
@@ -54,6 +63,7 @@ def transfer_function(
     shape = (*points.shape, output_count(part), 0 if drive is None else drive.shape[1])
     if part.order == 0 or 0 in shape:
         return jnp.zeros(shape, points.dtype)
+    part = without_multipliers(replace(part))
     return _evaluate(part, points.ravel(), channel).reshape(shape)
 
 

@@ -1,0 +1,1 @@
+"""Constraints G x = 0, imposed in the user's own unknowns."""

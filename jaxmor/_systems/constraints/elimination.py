@@ -1,0 +1,197 @@
+"""Solves G x = 0 for some unknowns, the slaves, by Gauss's elimination on the host.
+
+Each entry carries an estimate of its rounding, and is dropped once it has cancelled down to that.
+So a redundant row ends empty, whatever its scale.
+"""
+
+import heapq
+from collections import defaultdict
+from math import hypot
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Float, Int
+
+from ..._jax import require_memory, warn
+from ..digits import FEWEST_DIGITS
+
+FILL_REMEDY = "Spread a long constraint over fewer unknowns, or replace it by a stiff spring."
+
+_Row = dict[int, tuple[float, float]]  # by column, a value and its rounding
+_Pivot = tuple[int, int, dict[int, float]]  # the row, its slave, and what that equals
+
+_THRESHOLD = 0.1  # of its row's largest entry, which a pivot must reach
+_MOST_GROWTH = 1e3
+_MARGIN = 3  # times the rounding, up to which a remainder is zero
+_CANCELLED = 1e-3  # but only if it is also this far below its terms
+_DOUBTFUL = 1e-6  # of a row, if no more is left
+_LONG = 48  # rows of this length are quicker as arrays
+
+
+class Slaves(NamedTuple):
+    """The constraints are G x = 0 with G = [I, -t]; and x = T x holds for every x that obeys them."""
+
+    places: Int[np.ndarray, " slaves"]
+    rows: Int[np.ndarray, " slaves"]  # the given rows that were not redundant
+    G: sp.csr_array
+    T: sp.csr_array  # n by n, with zero columns for the slaves
+
+
+def find_slaves(G: sp.csr_array, rounding: sp.csr_array, units: Float[np.ndarray, " n"]) -> Slaves:
+    """`rounding` has G's pattern, and `units` the size in which each unknown is measured."""
+    n = len(units)
+    for threshold in (_THRESHOLD, 1.0):
+        pivots, least = _Elimination(G, rounding, units, threshold).run()
+        t = _back_substituted(pivots, n)
+        if abs(t.data).max(initial=0) <= _MOST_GROWTH:
+            break
+    if least < _DOUBTFUL:
+        warn(
+            f"A constraint differs from a combination of the others by only {least:.0e} of its "
+            "size, and is taken as one of its own. If it is redundant, leave it out."
+        )
+    rows, places = (np.array([pivot[k] for pivot in pivots], int) for k in (0, 1))
+    t = sp.csr_array(sp.diags_array(units[places]) @ t @ sp.diags_array(1 / units))
+    picks, masters = unit_rows(places, n), np.ones(n)
+    masters[places] = 0
+    T = sp.csr_array(sp.diags_array(masters) + picks.T @ t)
+    T.eliminate_zeros()
+    return Slaves(places, rows, sp.csr_array(picks - t), T)
+
+
+def unit_rows(places: Int[np.ndarray, " count"], n: int) -> sp.csr_array:
+    count = len(places)
+    return sp.csr_array((np.ones(count), (np.arange(count), places)), shape=(count, n))
+
+
+def coefficient_rounding(G: sp.csr_array) -> sp.csr_array:
+    """How far each entry may be off. Most are 1, so the few long ones must tell the digits."""
+    sizes, where = np.unique(abs(G.data).astype(float), return_inverse=True)
+    with np.errstate(all="ignore"):
+        decades = 10 ** np.floor(np.log10(sizes))
+        lengths = np.full(len(sizes), 16)
+        for length in range(14, 0, -1):
+            scaled = sizes / decades * 10.0 ** (length - 1)
+            lengths[abs(scaled - np.round(scaled)) <= 2 * np.finfo(float).eps * scaled] = length
+    rounding, long = 32 * np.finfo(float).eps * sizes, np.sort(lengths[lengths >= FEWEST_DIGITS])
+    if G.dtype == np.float32:
+        rounding += 2.0**-23 * sizes
+    elif len(long) and (digits := long[len(long) // 2]) < 15:
+        rounding += np.where(lengths >= digits - 2, 0.5 * decades * 10.0 ** (1 - digits), 0)
+    return sp.csr_array((rounding[where], G.indices, G.indptr), shape=G.shape)
+
+
+class _Elimination:
+    """The shortest row goes first, and its pivot is the entry that the fewest other rows share."""
+
+    def __init__(
+        self, G: sp.csr_array, rounding: sp.csr_array, units: np.ndarray, threshold: float
+    ) -> None:
+        self.threshold, self.least = threshold, 1.0
+        self.pivots: list[_Pivot] = []
+        self.rows: dict[int, _Row] = {}
+        self.users: dict[int, set[int]] = defaultdict(set)
+        values, errors = ((A.data * units[G.indices]).tolist() for A in (G, rounding))
+        columns, ends = G.indices.tolist(), G.indptr.tolist()
+        for i, (start, end) in enumerate(zip(ends[:-1], ends[1:], strict=True)):
+            size = max(map(abs, values[start:end]), default=0)
+            places = (k for k in range(start, end) if values[k])
+            self.rows[i] = {columns[k]: (values[k] / size, errors[k] / size) for k in places}
+            for j in self.rows[i]:
+                self.users[j].add(i)
+        # What is left of an entry beside its terms; units alone can make a row small.
+        self.left: dict[int, dict[int, float]] = defaultdict(dict)
+
+    def run(self) -> tuple[list[_Pivot], float]:
+        """The pivots in turn, and the least share that cancellation left of one."""
+        queue = [(len(row), i) for i, row in self.rows.items()]
+        heapq.heapify(queue)
+        while queue:
+            length, i = heapq.heappop(queue)
+            if i not in self.rows or len(self.rows[i]) != length:
+                continue
+            if length >= _LONG and len(self.rows) > 8 and len(self.users) <= 8 * length:
+                self._finish_densely()
+                break
+            if row := self.rows.pop(i):
+                for other in self._pivot_on(i, row):
+                    heapq.heappush(queue, (len(self.rows[other]), other))
+        return self.pivots, self.least
+
+    def _pivot_on(self, i: int, row: _Row) -> set[int]:
+        """The rows that changed."""
+        users, needed = self.users, self.threshold * max(abs(value) for value, _ in row.values())
+        large = (j for j, (value, _) in row.items() if abs(value) >= needed)
+        slave = min(large, key=lambda j: (len(users[j]), -abs(row[j][0]), -j))
+        self.least = min(self.least, self.left.pop(i, {}).get(slave, 1))
+        for j in row:
+            users[j].discard(i)
+        pivot, pivot_error = row.pop(slave)
+        self.pivots.append((i, slave, {j: -value / pivot for j, (value, _) in row.items()}))
+        changed = users.pop(slave)
+        for other in changed:
+            target, left = self.rows[other], self.left[other]
+            entry, entry_error = target.pop(slave)
+            factor = entry / pivot
+            factor_error = hypot(entry_error, factor * pivot_error) / abs(pivot)
+            for j, (value, error) in row.items():
+                old, old_error = target.pop(j, (0.0, 0.0))
+                new = old - factor * value
+                error = hypot(old_error, factor * error, factor_error * value)
+                if abs(new) <= _MARGIN * error and abs(new) <= _CANCELLED * abs(old):
+                    users[j].discard(other)
+                    continue
+                target[j] = new, error
+                users[j].add(other)
+                if old:
+                    left[j] = min(1, left.get(j, 1) * abs(new / old))
+        return changed
+
+    def _finish_densely(self) -> None:
+        """The same steps on arrays, with each row's largest entry as its pivot."""
+        columns = np.array(sorted(self.users))
+        size = 48.0 * len(self.rows) * len(columns)
+        require_memory(size, "Eliminating the constraints", FILL_REMEDY)
+        values, errors = np.zeros((2, len(self.rows), len(columns)))
+        for k, row in enumerate(self.rows.values()):
+            places = np.searchsorted(columns, list(row))
+            values[k, places], errors[k, places] = np.reshape(list(row.values()), (-1, 2)).T
+        terms, squares = abs(values), errors**2
+        for k, i in enumerate(self.rows):
+            row, rest = values[k], slice(k + 1, None)
+            # Among so many entries some pass the margin by chance, so a row is judged whole.
+            if row @ row <= min(_MARGIN**2 * squares[k].sum(), _CANCELLED**2 * terms[k] @ terms[k]):
+                continue
+            j = np.argmax(abs(row))
+            self.least, row = min(self.least, abs(row[j]) / terms[k, j]), row / row[j]
+            others = np.flatnonzero((row != 0) & (columns != columns[j]))
+            equals = zip(columns[others].tolist(), (-row[others]).tolist(), strict=True)
+            self.pivots.append((i, int(columns[j]), dict(equals)))
+            entries = values[rest, j, None].copy()
+            own = (squares[k] + squares[k, j] * row**2) / values[k, j] ** 2
+            squares[rest] += entries**2 * own + squares[rest, j, None] * row**2
+            values[rest] -= entries * row
+            terms[rest] = np.maximum(terms[rest], abs(entries * row))
+            squares[rest, j] = 0
+
+
+def _back_substituted(pivots: list[_Pivot], n: int) -> sp.csr_array:
+    """Each slave in terms of the masters alone."""
+    solved: dict[int, dict[int, float]] = {}
+    count, checked = 0, 10**6
+    for _, slave, equals in reversed(pivots):
+        total: dict[int, float] = {}
+        for j, factor in equals.items():
+            for master, value in solved.get(j, {j: 1.0}).items():
+                old = total.pop(master, 0.0)
+                if abs(new := old + factor * value) > 1e-14 * abs(old):
+                    total[master] = new
+        solved[slave] = total
+        if (count := count + len(total)) > checked:
+            checked *= 2
+            require_memory(200.0 * checked, "Eliminating the constraints", FILL_REMEDY)
+    rows = [solved[slave] for _, slave, _ in pivots]
+    values = np.array([value for row in rows for value in row.values()], float)
+    columns = np.array([j for row in rows for j in row], int)
+    return sp.csr_array((values, columns, np.cumsum([0, *map(len, rows)])), shape=(len(rows), n))
