@@ -7,11 +7,15 @@ from jaxtyping import Array, Bool, Float, Int
 from .._equations.decomposition import Decomposition
 from .._systems.channels import Channels
 from .._systems.second_order import SecondOrderSystem
+from .kept.modes import Kept
 from .state_space import StateSpace
 
 
 class Core(NamedTuple):
-    """A small, dense, stable system that stands for the user's. Its `Embedding` leads back."""
+    """A small, dense system that stands for the user's. Its `Embedding` leads back.
+
+    `states` is its stable part: all of it, but for the modes that are `kept`.
+    """
 
     system: SecondOrderSystem  # with M = I, in nearly modal coordinates
     frequencies: Float[Array, " n"]  # which scale the positions in the first-order state
@@ -21,3 +25,4 @@ class Core(NamedTuple):
     sound: Bool[Array, ""]  # whether M, D and K are sound; a sweep over X0 shares this
     lost: Channels[Array]  # the H2 error of the core itself
     defect: Int[Array, ""]  # zero for a sound model; else all numbers are finite stand-ins
+    kept: Kept | None

@@ -1,5 +1,7 @@
 """The decomposition of M, D and K, which no input, output or initial subspace changes."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
@@ -12,9 +14,15 @@ from .._jax import batch_max, compiled, epsilon, require_memory
 from .._jax.matrices import Matrix
 from .._systems.defects import Defect, first_defect
 from .._systems.standard_form import StandardForm, standard_form, state_matrix
+from .kept.modes import Kept
+from .kept.separate import Keeping, separate
 
-# The standard form, and the decompositions of its first-order matrix A and of Aᵀ.
-Decomposed = tuple[StandardForm, Decomposition, Decomposition]
+
+class Decomposed(NamedTuple):
+    form: StandardForm
+    primal: Decomposition  # of its first-order matrix A, with any kept poles moved
+    dual: Decomposition  # of Aᵀ
+    kept: Kept | None
 
 
 def require_dense_memory(M: Matrix, solver: AbstractSolver | None) -> None:
@@ -26,13 +34,26 @@ def require_dense_memory(M: Matrix, solver: AbstractSolver | None) -> None:
     )
 
 
+def scale_and_decompose(
+    M: Matrix, D: Matrix, K: Matrix, solver: AbstractSolver, keeping: Keeping | None
+) -> Decomposed:
+    separated = None if keeping is None else separate(M, D, K, solver, keeping)
+    return _whole(M, D, K, solver) if separated is None else _judged(*separated)
+
+
 @compiled("solver")
-def scale_and_decompose(M: Matrix, D: Matrix, K: Matrix, solver: AbstractSolver) -> Decomposed:
+def _whole(M: Matrix, D: Matrix, K: Matrix, solver: AbstractSolver) -> Decomposed:
     form = standard_form(M, D, K, modal=isinstance(solver, Modal))
-    A = state_matrix(form.D, form.K, form.frequencies)
-    primal = decompose(A, solver)
+    return _judged(form, decompose(state_matrix(form.D, form.K, form.frequencies), solver), None)
+
+
+@compiled()
+def _judged(form: StandardForm, primal: Decomposition, kept: Kept | None) -> Decomposed:
+    """With what the poles add to the form's defect."""
+    A, solver = state_matrix(form.D, form.K, form.frequencies), primal.solver
     unstable = primal.stability == Stability.UNSTABLE.value
-    growing = jnp.trace(form.D) < 0  # the poles add up to minus this, whatever rounding does
+    # The poles add up to this, whatever rounding does.
+    growing = jnp.trace(A if kept is None else kept.poles.moved(A)) > 0
     stiff = epsilon(A) ** 0.5 * jnp.max(abs(A)) > jnp.min(form.frequencies)
     found = {
         Defect.NOT_CONVERGED: primal.stability == Stability.UNKNOWN.value,
@@ -42,7 +63,7 @@ def scale_and_decompose(M: Matrix, D: Matrix, K: Matrix, solver: AbstractSolver)
         Defect.UNDAMPED_MODE: primal.stability == Stability.MARGINAL.value,
     }
     form = form._replace(defect=first_defect(found, form.defect))
-    return form, primal, primal.transposed()
+    return Decomposed(form, primal, primal.transposed(), kept)
 
 
 def _stable_if_negated(

@@ -14,8 +14,11 @@ from .._jax import concrete
 from .._jax.matrices import is_sparse, to_numpy
 from .._systems.coordinates import generic_vector
 from .._systems.defects import Defect
+from .._systems.massless import Regular, with_regular_mass
 from .._systems.second_order import SecondOrderSystem
 from .decompose import Decomposed, require_dense_memory, scale_and_decompose
+from .kept.anchor import anchor_of, counted_rigid_modes
+from .kept.separate import Keeping
 from .krylov.solver import Krylov
 from .supports import clamped
 
@@ -29,7 +32,7 @@ _TRACED_KRYLOV_ABOVE = 3000
 def default_solver(system: SecondOrderSystem) -> Solver:
     """The solver that `solver=None` picks. Proving that `Modal` applies costs a decomposition."""
     system = clamped(system)
-    return krylov_if_large(system, None) or decompose_densely(system, None)[1].solver
+    return krylov_if_large(system, None) or decompose_densely(system, None)[1].primal.solver
 
 
 def krylov_if_large(system: SecondOrderSystem, solver: Solver | None) -> Solver | None:
@@ -45,20 +48,27 @@ def krylov_if_large(system: SecondOrderSystem, solver: Solver | None) -> Solver 
     return Krylov() if known or system.order > _TRACED_KRYLOV_ABOVE else None
 
 
-def decompose_densely(system: SecondOrderSystem, solver: AbstractSolver | None) -> Decomposed:
+def decompose_densely(
+    system: SecondOrderSystem, solver: AbstractSolver | None, keep_unstable: bool = False
+) -> tuple[Regular, Decomposed]:
     """With `solver`; for None, with `Modal` where it provably applies."""
     require_dense_memory(system.M, solver)
-    matrices = system.M, system.D, system.K
+    rigid, regular = counted_rigid_modes(system), with_regular_mass(system)
+    keeping = Keeping(anchor_of(system, rigid), keep_unstable) if rigid or keep_unstable else None
+    regular = regular or Regular.as_it_is(system)
+    matrices = regular.system.M, regular.system.D, regular.system.K
+    if keep_unstable:  # one pole of a mode may be kept without the other, which Modal cannot do
+        solver = BartelsStewart() if solver is None else solver.for_any_matrix()
     values = concrete(matrices) if solver is None else None
     if values is not None and _looks_modal(*map(to_numpy, values)):
-        trial = scale_and_decompose(*matrices, Modal())
-        defect = concrete(trial[0].defect)
+        trial = scale_and_decompose(*matrices, Modal(), keeping)
+        defect = concrete(trial.form.defect)
         if defect is None:  # constants of a traced function: prove it now
             with jax.ensure_compile_time_eval():
-                defect = scale_and_decompose(*values, Modal())[0].defect
+                defect = scale_and_decompose(*values, Modal(), concrete(keeping)).form.defect
         if np.asarray(defect) not in (Defect.NOT_SYMMETRIC, Defect.NOT_MODAL):
-            return trial
-    return scale_and_decompose(*matrices, solver or BartelsStewart())
+            return regular, trial
+    return regular, scale_and_decompose(*matrices, solver or BartelsStewart(), keeping)
 
 
 def _looks_modal(M: np.ndarray, D: np.ndarray, K: np.ndarray) -> bool:

@@ -42,6 +42,11 @@ class Decomposition(eqx.Module):
             self.solver,
         )
 
+    def moving_with(self, A: Float[Array, "N N"]) -> "Decomposition":
+        """With the derivative of A, whose value is the matrix that was decomposed."""
+        matrix = A if self.basis is None else _in_basis(A, self.basis, self.matrix)
+        return Decomposition(matrix, self.basis, self.state, self.stability, self.solver)
+
     def into(self, columns: Float[Array, "N k"]) -> Float[Array, "padded k"]:
         """Columns in the solver's basis."""
         return columns if self.basis is None else self.basis.T @ columns
@@ -53,8 +58,8 @@ class Decomposition(eqx.Module):
 
 def decompose(A: Float[Array, "N N"], solver: AbstractSolver) -> Decomposition:
     state, stability, basis, matrix = solver.init(lax.stop_gradient(A))
-    matrix = A if basis is None else _in_basis(A, basis, matrix)
-    return Decomposition(matrix, basis, state, stability, solver)
+    fixed = A if matrix is None else matrix
+    return Decomposition(fixed, basis, state, stability, solver).moving_with(A)
 
 
 def sylvester(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._core import Core, Embedding
+from .._core.kept.modes import Kept
 from .._core.state_space import POSITIONS, VELOCITIES
 from .._equations.balancing import Balancing, balance
 from .._equations.cholesky import Factored, factored
@@ -29,7 +30,8 @@ class ObservabilityBlocks:
     @cached_property
     def position(self) -> Factored:
         dual, frequencies = self.core.dual, self.core.frequencies
-        return factored(diagonal_block(dual, self.gramian.solution, POSITIONS, frequencies))
+        block = diagonal_block(dual, self.gramian.solution, POSITIONS, frequencies)
+        return factored(beside_kept(block, self.core.kept, observed=True))
 
     @cached_property
     def state(self) -> Factored:
@@ -61,12 +63,13 @@ class ControllabilityBlocks:
 
     @cached_property
     def position(self) -> Factored:
-        return factored(self._blended("block"))
+        return factored(beside_kept(self._blended("block"), self.core.kept))
 
     @cached_property
     def velocity(self) -> Factored:
         solution = self._blended("solution")
-        return factored(diagonal_block(self.core.primal, solution, VELOCITIES, 1.0))
+        block = diagonal_block(self.core.primal, solution, VELOCITIES, 1.0)
+        return factored(beside_kept(block, self.core.kept))
 
     @cached_property
     def state(self) -> Factored:
@@ -100,6 +103,17 @@ class Blocks:
         balancing = balance(P, Q, self.Q.state_probe if whole else self.Q.probe)
         self._made.append((P, Q, balancing))
         return balancing
+
+
+def beside_kept(block: Float[Array, "n n"], kept: Kept | None, observed: bool = False) -> Array:
+    """Without the directions that hold the kept modes, which every model has anyway."""
+    return block if kept is None else _beside(block, kept, observed)
+
+
+@compiled("observed")
+def _beside(block: Float[Array, "n n"], kept: Kept, observed: bool) -> Float[Array, "n n"]:
+    beside = kept.beside_left if observed else kept.beside_right
+    return beside(beside(block).T)
 
 
 @compiled()

@@ -30,6 +30,7 @@ class Gramians(eqx.Module):
     """The expensive part of a reduction, made by `gramians`; pass it on as `gramians=`.
 
     The n by n matrices are formed when asked for, and are NaN for a system that is not stable.
+    With rigid-body or other kept modes they and the norms are those of the rest.
     On the sparse route they are those of `compression.system`. Eager reductions leave the input
     channel's balancings here for the next: 4 more n by n matrices, about 20 after "best", and 24
     after "state".
@@ -92,7 +93,9 @@ class Gramians(eqx.Module):
         return f"Gramians(order={self.system.order}, solver={self.solver})"
 
 
-def gramians(system: System, solver: Solver | None = None, *, throw: bool = True) -> Gramians:
+def gramians(
+    system: System, solver: Solver | None = None, *, throw: bool = True, keep_unstable: bool = False
+) -> Gramians:
     """The three controllability Gramians and the observability Gramian, from one decomposition.
 
     They solve A P Eᵀ + E P Aᵀ + b bᵀ = 0 for b = [0; B], [X0; 0] and [0; M V0], and its dual for
@@ -104,6 +107,7 @@ def gramians(system: System, solver: Solver | None = None, *, throw: bool = True
         solver: None picks the fastest that provably applies.
         throw: Whether an invalid or unstable system raises. If not, it gives `stable=False` and
             infinite norms.
+        keep_unstable: Whether to set undamped and unstable modes aside, as `reduce` does.
 
     Returns:
         A `Gramians`, to pass to `reduce` and the tuners.
@@ -115,18 +119,18 @@ def gramians(system: System, solver: Solver | None = None, *, throw: bool = True
         ArgumentError: If `system` or `solver` is not one.
     """
     system = as_single(system)
-    solved = solve_gramians(system, solver, throw)
+    solved = solve_gramians(system, solver, throw, keep_unstable)
     result = Gramians(system, solved)
     return raise_one_of(result, solved.observed.core.defect, DEFECT_ERRORS) if throw else result
 
 
 def solve_or_reuse(
-    system: System, solver: Solver | None, given: Gramians | None, throw: bool
+    system: System, solver: Solver | None, given: Gramians | None, throw: bool, keep_unstable: bool
 ) -> CoreGramians:
     """The Gramians `given`, once they are known to be this system's, or else new ones."""
     system = as_single(system)
     if given is None:
-        return solve_gramians(system, solver, throw)
+        return solve_gramians(system, solver, throw, keep_unstable)
     if not isinstance(given, Gramians):
         raise ArgumentError(f"gramians must come from jm.gramians, got {type(given).__name__}.")
     if solver is not None:

@@ -13,7 +13,7 @@ from .._jax import concrete, is_eager, raise_one_of
 from .._systems.channels import Channels
 from .._systems.defects import DEFECT_ERRORS
 from .._systems.second_order import SecondOrderSystem, drives
-from .blocks import INPUT, Blend, Blocks, ControllabilityBlocks, ObservabilityBlocks
+from .blocks import INPUT, Blend, Blocks, ControllabilityBlocks, ObservabilityBlocks, beside_kept
 from .lyapunov import Gramian, controllability_gramians
 from .norms import ObservedCore, with_observability
 
@@ -44,13 +44,15 @@ class CoreGramians:
         return Blocks(P, Q)
 
 
-def solve_gramians(system: SecondOrderSystem, solver: Solver | None, throw: bool) -> CoreGramians:
+def solve_gramians(
+    system: SecondOrderSystem, solver: Solver | None, throw: bool, keep_unstable: bool
+) -> CoreGramians:
     """A defect that only compiled code will know is left to the caller to raise."""
     if all(drive is None for drive in drives(system)):
         raise ModelError("Nothing moves this system: B, X0 and V0 are all None. Give at least one.")
-    core, embedding = prepare(system, solver, throw)
+    core, embedding = prepare(system, solver, throw, keep_unstable)
     observed = with_observability(core)
     if throw and concrete(observed.core.defect) is not None:
         raise_one_of(None, observed.core.defect, DEFECT_ERRORS)
     P, Q = controllability_gramians(core), observed.observability
-    return CoreGramians(observed, embedding, P, factored(Q.block))
+    return CoreGramians(observed, embedding, P, factored(beside_kept(Q.block, core.kept, True)))

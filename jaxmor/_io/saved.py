@@ -107,12 +107,16 @@ def _to_variables(x: Saved) -> Matrices:
             "save takes one model with known values. Call it outside jit, grad and vmap, and take "
             "a member of a batch with jax.tree.map(lambda leaf: leaf[i], batch)."
         )
-    arrays = _matrices(as_single(model))
+    systems = {"": as_single(model)}
+    if isinstance(model, SplitSystem):
+        systems |= {f"{channel}_": part for channel, part in parts(model)._asdict().items()}
+    arrays = {}
+    for prefix, system in systems.items():
+        arrays |= {prefix + name: value for name, value in _matrices(system).items()}
+        if system.rigid_modes is not None:
+            arrays[f"{prefix}rigid_modes"] = np.int32(system.rigid_modes)
     version = 2 if isinstance(x, Reduction) and x.Vv is not None else 1
     variables = {VERSION_KEY: version, "jaxmor_dtype": str(arrays["M"].dtype)}
-    if isinstance(model, SplitSystem):
-        for channel, part in parts(model)._asdict().items():
-            arrays |= {f"{channel}_{name}": value for name, value in _matrices(part).items()}
     if isinstance(x, Reduction):
         variables |= {"method": x.method, "solver": x.solver, "estimated": x.estimated}
         for name in _fields(version):
@@ -121,6 +125,8 @@ def _to_variables(x: Saved) -> Matrices:
                 arrays |= {f"{channel}_{name}": v for channel, v in value._asdict().items()}
             else:
                 arrays[name] = value
+        if x.kept:
+            arrays["kept"] = x.kept
     variables["jaxmor_arrays"] = " ".join(arrays)
     on_host = {k: to_scipy(v) if is_sparse(v) else np.asarray(v) for k, v in arrays.items()}
     return variables | on_host
@@ -152,7 +158,8 @@ def _read_system(variables: Matrices, prefix: str, dtype: np.dtype) -> SecondOrd
         common_dtype(given)
         empty = object.__new__(SecondOrderSystem)
         return replace(empty, **{name: to_device(matrix) for name, matrix in given.items()})
-    return SecondOrderSystem(**given)
+    count = variables.get(f"{prefix}rigid_modes")
+    return SecondOrderSystem(**given, rigid_modes=None if count is None else int(count.item()))
 
 
 def _read_reduction(variables: Matrices, model: System, version: int) -> Reduction:
@@ -171,6 +178,7 @@ def _read_reduction(variables: Matrices, model: System, version: int) -> Reducti
         model=model,
         method=variables["method"],
         solver=variables["solver"],
+        kept=to_device(np.asarray(variables.get("kept", 0), np.int32).reshape(())),
         estimated=bool(variables["estimated"].item()),
         **fields,
     )

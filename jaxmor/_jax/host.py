@@ -7,6 +7,9 @@ import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 from jaxtyping import Array, PyTree
 
+from .checks import concrete, is_traced
+from .matrices import to_device
+
 
 def on_host(function: Callable[..., PyTree], like: PyTree, *arrays: Array) -> PyTree:
     """`function` of the arrays' NumPy values, whose results have the shapes and types of `like`.
@@ -32,3 +35,21 @@ def on_host(function: Callable[..., PyTree], like: PyTree, *arrays: Array) -> Py
     # waits for it on a thread of that pool. With every thread waiting so, nothing copies.
     in_place = buffer_callback(fill, shapes, vmap_method="sequential")
     return jax.lax.platform_dependent(*arrays, cpu=in_place, default=by_copy)
+
+
+def with_values(function: Callable[..., PyTree], like: PyTree, *trees: PyTree) -> PyTree:
+    """`function` of pytrees of NumPy arrays, with no derivative: now if their values are known.
+
+    Outside a callback, Ctrl-C can stop it, and `like` may be None to take any shapes.
+    """
+    leaves, structure = jax.tree.flatten(trees)
+
+    def run(*values: np.ndarray) -> PyTree:
+        result = function(*jax.tree.unflatten(structure, values))
+        if like is None:
+            return result
+        return jax.tree.map(lambda x, blank: np.asarray(x, blank.dtype), result, like)
+
+    if (known := concrete(leaves)) is not None:
+        return jax.tree.map(to_device, run(*map(np.asarray, known)))
+    return on_host(run, like, *(jax.lax.stop_gradient(x) if is_traced(x) else x for x in leaves))

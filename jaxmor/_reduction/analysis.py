@@ -5,7 +5,7 @@ from jaxtyping import Array, Bool
 
 from .._core import Solver, prepare, restore_errors, restore_norms
 from .._core.decompose import require_dense_memory
-from .._core.state_space import standardised, state_space
+from .._core.model_states import ModelStates, model_states, plain_states
 from .._core.supports import clamped
 from .._errors import ModelError, UnstableError
 from .._gramians.norms import ObservedCore, with_observability
@@ -14,12 +14,18 @@ from .._systems.channels import DRIVE_NAMES, Channels
 from .._systems.defects import DEFECT_ERRORS
 from .._systems.second_order import SecondOrderSystem, drives, output_count
 from .._systems.split import SplitSystem, System, as_single, parts
-from .._systems.standard_form import standard_form
 from .error_system import model_errors
+from .kept import shares_kept_part
+
+UNSTABLE_MODEL = UnstableError(
+    "The model is unstable or invalid, so its error is infinite; jm.h2_norms(model) names the "
+    "cause. Or it does not have exactly the system's rigid-body and other kept motion. Pass "
+    "throw=False to get the errors of any stable channels."
+)
 
 
 def h2_norms(
-    system: System, *, solver: Solver | None = None, throw: bool = True
+    system: System, *, solver: Solver | None = None, throw: bool = True, keep_unstable: bool = False
 ) -> Channels[Array]:
     """The H2 norm of each channel: the L2 norm of its impulse response, summed over its columns.
 
@@ -27,9 +33,11 @@ def h2_norms(
         system: A full, reduced or split model.
         solver: For its observability Gramian. None picks the fastest that provably applies.
         throw: Whether an invalid or unstable system raises. If not, its norms are infinite.
+        keep_unstable: Whether to set undamped and unstable modes aside, as `reduce` does.
 
     Returns:
-        The three norms. An empty channel has 0.
+        The three norms. An empty channel has 0. They leave out rigid-body motion, which has
+            no norm, and whatever `keep_unstable` sets aside.
 
     Raises:
         ModelError: If the system is invalid, or unstable (`UnstableError`).
@@ -40,13 +48,18 @@ def h2_norms(
     system = as_single(system)
     if system.order == 0:
         return Channels(*jnp.zeros(3, system.M.dtype))
-    observed = with_observability(prepare(system, solver, throw)[0])
+    observed = with_observability(prepare(system, solver, throw, keep_unstable)[0])
     norms = restore_norms(observed.core, observed.norms)
     return raise_one_of(norms, observed.core.defect, DEFECT_ERRORS) if throw else norms
 
 
 def h2_errors(
-    system: System, model: System, *, solver: Solver | None = None, throw: bool = True
+    system: System,
+    model: System,
+    *,
+    solver: Solver | None = None,
+    throw: bool = True,
+    keep_unstable: bool = False,
 ) -> Channels[Array]:
     """The H2 norm of the difference between the two, for each channel.
 
@@ -56,6 +69,7 @@ def h2_errors(
         solver: For the system's observability Gramian. None picks one.
         throw: Whether an invalid or unstable system or model raises. If not, the errors that it
             spoils are infinite.
+        keep_unstable: Whether to set undamped and unstable modes aside, as `reduce` does.
 
     Returns:
         The three errors. In a channel that the model lacks, that is the system's norm.
@@ -69,15 +83,12 @@ def h2_errors(
     """
     system = as_single(system)
     require_same_ports(system, model)
-    observed = with_observability(prepare(system, solver, throw)[0])
+    observed = with_observability(prepare(system, solver, throw, keep_unstable)[0])
     errors, stable = errors_of(observed, model, foreign=True)
     if not throw:
         return errors
-    unstable = UnstableError(
-        "The model is unstable or invalid, so its H2 error is infinite; jm.h2_norms(model) names "
-        "the cause. Pass throw=False to get the errors of any stable channels."
-    )
-    return raise_if(raise_one_of(errors, observed.core.defect, DEFECT_ERRORS), ~stable, unstable)
+    errors = raise_one_of(errors, observed.core.defect, DEFECT_ERRORS)
+    return raise_if(errors, ~stable, UNSTABLE_MODEL)
 
 
 def require_same_ports(system: SecondOrderSystem, model: System) -> None:
@@ -103,24 +114,41 @@ def require_same_ports(system: SecondOrderSystem, model: System) -> None:
 def errors_of(
     observed: ObservedCore, model: System, foreign: bool = False
 ) -> tuple[Channels[Array], Bool[Array, "3"]]:
-    """The errors against the user's model, and for each channel whether its error is finite."""
-    split = isinstance(model, SplitSystem)
-    results = [
-        _single_errors(observed, clamped(part) if foreign else part, foreign)
-        for part in (parts(model) if split else [model])
-    ] * (1 if split else 3)
+    """The errors against the user's model, and for each channel whether its error is finite.
+
+    A `foreign` model is whole. Any other is regular, and stands for the stable part alone.
+    """
+    split, measure = isinstance(model, SplitSystem), _foreign_errors if foreign else _own_errors
+    results = [measure(observed, part) for part in (parts(model) if split else [model])]
+    results *= 1 if split else 3
     own = Channels(*(errors[channel] for channel, (errors, _) in enumerate(results)))
-    stable = jnp.stack([stable for _, stable in results])
+    stable = jnp.stack([stable[channel] for channel, (_, stable) in enumerate(results)])
     return restore_errors(observed.core, own, stable), stable
 
 
+@compiled()
+def _own_errors(
+    observed: ObservedCore, model: SecondOrderSystem
+) -> tuple[Channels[Array], Bool[Array, "3"]]:
+    return _errors_of_states(observed, plain_states(model) if model.order else None, False)
+
+
+def _foreign_errors(
+    observed: ObservedCore, model: SecondOrderSystem
+) -> tuple[Channels[Array], Bool[Array, "3"]]:
+    core = observed.core
+    states = model_states(clamped(model), core.kept) if model.order else None
+    errors, stable = _errors_of_states(observed, states, True)
+    return errors, stable if core.kept is None else stable & shares_kept_part(
+        core, core.kept, states
+    )
+
+
 @compiled("foreign")
-def _single_errors(
-    observed: ObservedCore, model: SecondOrderSystem, foreign: bool
-) -> tuple[Channels[Array], Bool[Array, ""]]:
-    if model.order == 0:
-        return observed.norms, observed.core.defect == 0
-    form = standard_form(model.M, model.D, model.K)
-    standard, defect = standardised(model, form)
-    states = state_space(standard, form.frequencies)
-    return model_errors(observed, states, defect == 0, foreign=foreign)
+def _errors_of_states(
+    observed: ObservedCore, model: ModelStates | None, foreign: bool
+) -> tuple[Channels[Array], Bool[Array, "3"]]:
+    if model is None:
+        return observed.norms, jnp.full(3, observed.core.defect == 0)
+    errors, stable = model_errors(observed, model.stable_part, model.valid, foreign=foreign)
+    return errors, jnp.full(3, stable)

@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from .._core.kept.modes import Poles
 from .._core.state_space import StateSpace, state_space
 from .._equations.decomposition import Decomposition, decompose, lyapunov, sylvester
 from .._equations.scaling import accurate_product, power_of_two
@@ -26,6 +27,7 @@ from .._systems.coordinates import singular_directions
 from .._systems.defects import Defect
 from .._systems.second_order import SecondOrderSystem, transformed
 from .._systems.standard_form import column_frequencies
+from .kept import fitted_to
 
 
 def projection_errors(
@@ -38,15 +40,28 @@ def projection_errors(
     """`model_errors` of a model whose basis V gives the lift."""
     # Rough basis vectors leave slow modes to cancellation, so turn to nearly modal coordinates.
     eye = jnp.eye(len(M_inverse), dtype=V.dtype)
-    T = singular_directions(lax.stop_gradient(M_inverse @ to_dense(model.K)))
+    core, kept, held = observed.core, observed.core.kept, 0 * eye
+    if kept is not None:  # only for the choice of coordinates
+        held = jnp.diag(jnp.where(jnp.arange(len(eye)) < kept.rigid, kept.anchor**2, 0))
+    T = singular_directions(lax.stop_gradient(M_inverse @ to_dense(model.K) + held))
     T = jnp.where(jnp.isfinite(T).all(), T, eye)
     L = T.T @ M_inverse
     D, K = L @ accurate_product(jnp.stack([to_dense(model.D), to_dense(model.K)]), T)
-    frequencies, V = power_of_two(column_frequencies(K)), V @ T
-    halves = jnp.stack([observed.core.frequencies[:, None] * V / frequencies, V], axis=1)
-    lift = (halves[..., None] * jnp.eye(2, dtype=V.dtype)[:, None]).reshape(2 * len(V), -1)
+    frequencies = power_of_two(column_frequencies(K if kept is None else K + T.T @ held @ T))
+    scales = core.frequencies[:, None] / frequencies
+    lift = _on_states(V @ T, scales)
     states = state_space(transformed(model, (eye, D, K), L, T, T.T), frequencies)
+    if kept is not None:
+        poles, duals = kept.poles, _on_states(fitted_to(kept.W, len(T)) @ T, 1 / scales)
+        own = Poles(duals.T @ poles.X, lift.T @ poles.Y, poles.matrix, poles.stand_in)
+        states = own.stable_part(states)
     return model_errors(observed, states, valid, lift)
+
+
+def _on_states(V: Float[Array, "n r"], scales: Float[Array, "n r"]) -> Float[Array, "N R"]:
+    """V for positions, which have these scales, and for velocities."""
+    halves = jnp.stack([scales * V, V], axis=1)
+    return (halves[..., None] * jnp.eye(2, dtype=V.dtype)[:, None]).reshape(2 * len(V), -1)
 
 
 def model_errors(

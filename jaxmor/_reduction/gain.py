@@ -6,14 +6,13 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._core.state_space import StateSpace
 from .._equations.cascade import Triple
 from .._equations.pencil import multiply
-from .._jax import compiled, concrete, is_traced, on_host, refusing_derivatives, require_memory
-from .._jax.matrices import to_device, to_scipy
+from .._jax import compiled, refusing_derivatives, require_memory, with_values
+from .._jax.matrices import to_scipy
 from .._systems.second_order import (
     SecondOrderSystem,
     drives,
@@ -67,22 +66,14 @@ def _ask_host(
     (drive,), states = jax.tree.leaves(drives(terms[0])), [vector(term.order) for term in terms]
     ends = vector(output_count(terms[0])), vector(drive.shape[1])
     failed = Gain(np.full((), np.inf, real), np.zeros((), real), *ends, states, states)
-    leaves, structure = jax.tree.flatten((terms, wanted, others))
 
-    def run(*values: np.ndarray) -> Gain:
-        terms, wanted, others = jax.tree.unflatten(structure, values)
-        if not wanted:
-            return failed
+    def run(terms: Terms, wanted: np.ndarray, *others: PyTree) -> Gain:
         try:
-            found = function([_host_channel(term) for term in terms], *others)
+            return function([_host_channel(term) for term in terms], *others) if wanted else failed
         except np.linalg.LinAlgError:
             return failed
-        return jax.tree.map(lambda x, like: np.asarray(x, like.dtype), found, failed)
 
-    known = concrete(leaves)
-    if known is not None:  # outside a callback, Ctrl-C can stop the search
-        return jax.tree.map(to_device, run(*map(np.asarray, known)))
-    return on_host(run, failed, *(lax.stop_gradient(x) if is_traced(x) else x for x in leaves))
+    return with_values(run, failed, terms, wanted, *others)
 
 
 def _host_channel(term: SecondOrderSystem) -> HostChannel:

@@ -17,7 +17,7 @@ from .comparison import Comparison
 
 
 def hinf_norms(
-    system: System, *, solver: Solver | None = None, throw: bool = True
+    system: System, *, solver: Solver | None = None, throw: bool = True, keep_unstable: bool = False
 ) -> Channels[Array]:
     """The H∞ norm of each channel: the peak over frequency of its largest singular value.
 
@@ -28,6 +28,7 @@ def hinf_norms(
         system: A full, reduced or split model.
         solver: For the checks of `h2_norms`, and any compression. None picks one.
         throw: Whether an invalid or unstable system raises. If not, its norms are infinite.
+        keep_unstable: Whether to set undamped and unstable modes aside, as `reduce` does.
 
     Returns:
         The three norms, of the channels of `transfer_function`. An empty channel has 0.
@@ -41,11 +42,16 @@ def hinf_norms(
     system = as_single(system)
     if system.order == 0:
         return Channels(*jnp.zeros(3, system.M.dtype))
-    return _peaks(Comparison.of(system, None, solver, throw), throw)
+    return _peaks(Comparison.of(system, None, solver, throw, keep_unstable), throw)
 
 
 def hinf_errors(
-    system: System, model: System, *, solver: Solver | None = None, throw: bool = True
+    system: System,
+    model: System,
+    *,
+    solver: Solver | None = None,
+    throw: bool = True,
+    keep_unstable: bool = False,
 ) -> Channels[Array]:
     """The H∞ norm of the difference between the two, for each channel.
 
@@ -55,6 +61,7 @@ def hinf_errors(
         solver: For the system, as in `hinf_norms`. None picks one.
         throw: Whether an invalid or unstable system or model raises. If not, the errors that it
             spoils are infinite.
+        keep_unstable: Whether to set undamped and unstable modes aside, as `reduce` does.
 
     Returns:
         The three errors; estimates on the sparse route. In a channel that the model lacks, that
@@ -68,7 +75,7 @@ def hinf_errors(
         ArgumentError: If `system`, `model` or `solver` is not one, or under a second derivative.
     """
     parts(model)  # refuses None, which a comparison takes for no model
-    return _peaks(Comparison.of(system, model, solver, throw), throw)
+    return _peaks(Comparison.of(system, model, solver, throw, keep_unstable), throw)
 
 
 def l2_bound(
@@ -80,6 +87,7 @@ def l2_bound(
     *,
     solver: Solver | None = None,
     throw: bool = True,
+    keep_unstable: bool = False,
 ) -> Float[Array, ""]:
     """A bound on the L2 norm of y - ŷ, for any input of known L2 norm.
 
@@ -94,6 +102,7 @@ def l2_bound(
         w0: One coefficient for each column of V0. None is zero.
         solver: For the system, as in `hinf_norms`. None picks one.
         throw: Whether an invalid or unstable system or model raises. If not, the bound is infinite.
+        keep_unstable: Whether to set undamped and unstable modes aside, as `reduce` does.
 
     Returns:
         The bound; an estimate on the sparse route.
@@ -108,7 +117,7 @@ def l2_bound(
     """
     parts(model)
     sizes = excitation(system, u_l2, z0, w0, "u_l2")
-    comparison = Comparison.of(system, model, solver, throw)
+    comparison = Comparison.of(system, model, solver, throw, keep_unstable)
     errors = comparison.h2 if u_l2 is None else comparison.h2._replace(input=comparison.gain(0))
     return bound(comparison.checked(errors) if throw else errors, sizes)
 
@@ -121,6 +130,7 @@ def steady_error(
     *,
     solver: Solver | None = None,
     throw: bool = True,
+    keep_unstable: bool = False,
 ) -> Float[Array, ""]:
     """The most that |y - ŷ| can reach under a sine, once the transients have died.
 
@@ -133,6 +143,7 @@ def steady_error(
             the worst of all frequencies.
         solver: For the system, as in `hinf_norms`. None picks one.
         throw: Whether an invalid or unstable system or model raises. If not, the error is infinite.
+        keep_unstable: Whether to set undamped and unstable modes aside, as `reduce` does.
 
     Returns:
         The error, as a Euclidean length over the outputs. It is reached if there is one output,
@@ -162,7 +173,7 @@ def steady_error(
     frequency = None if frequency_hz is None else _angular(frequency_hz, dtype)
     if amplitudes.size > 1:
         system, model = (_driven_along(each, amplitudes) for each in (system, model))
-    comparison = Comparison.of(system, model, solver, throw)
+    comparison = Comparison.of(system, model, solver, throw, keep_unstable)
     gain = comparison.gain(0, frequency)
     gain = comparison.checked(gain) if throw else gain
     size = 1.0 if amplitudes.size > 1 else abs(amplitudes).reshape(())

@@ -3,16 +3,19 @@
 That lets one compiled program serve many orders, and orders above the numerical rank.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._core.kept.modes import Kept
 from .._equations.scaling import power_of_two
 from .._jax import either
 from .._jax.matrices import to_dense
 from .._systems.second_order import SecondOrderSystem, replace
 from .bases import NestedBases
-from .formulas.abstract import Basis
+from .formulas.abstract import Bases, Basis
+from .kept import after_kept, fitted_to
 
 
 def padded_widths(orders: list[int], size: int, eager: bool) -> list[int]:
@@ -24,12 +27,16 @@ def padded_widths(orders: list[int], size: int, eager: bool) -> list[int]:
 
 
 def first_columns(
-    nested: NestedBases, order: Int[Array, ""] | int
+    nested: NestedBases, order: Int[Array, ""] | int, kept: Kept | None
 ) -> tuple[list[Basis], Int[Array, ""], Bool[Array, ""]]:
     """V, W and Z of this order, zero past their rank; that rank; and whether they are finite."""
     n, width = nested.leading.V.shape
     cut = nested.leading, jnp.minimum(order, nested.rank)
     whole = cut if nested.complete is None else (nested.complete, jnp.asarray(n))
+    if kept is not None:
+        cut = _led_by(kept, nested.leading), jnp.minimum(order, kept.held + nested.rank)
+        others = jax.tree.map(lambda x: fitted_to(x[:, kept.others], width), nested.complete)
+        whole = cut if others is None else (_led_by(kept, others), jnp.asarray(n))
     bases, rank = either(jnp.asarray(order >= n), whole, cut)
     finite = jnp.isfinite(bases.W).all()
     live = (jnp.arange(width) < rank) & finite
@@ -37,8 +44,17 @@ def first_columns(
     return columns, rank.astype(jnp.int32), finite
 
 
+def _led_by(kept: Kept, bases: Bases) -> Bases:
+    V, W, Z = bases
+    left = (after_kept(kept.W, kept.beside_left(x), kept.held) for x in (W, W if Z is None else Z))
+    return Bases(after_kept(kept.V, kept.beside_right(V), kept.held), *left)
+
+
 def with_idle_oscillators(
-    model: SecondOrderSystem, idle: Float[Array, "r r"], M_inverse: Float[Array, "r r"]
+    model: SecondOrderSystem,
+    idle: Float[Array, "r r"],
+    M_inverse: Float[Array, "r r"],
+    kept: Kept | None,
 ) -> tuple[SecondOrderSystem, SecondOrderSystem]:
     """The model with D and K filled in where `idle` is 1: for the user, and for computing errors.
 
@@ -47,14 +63,17 @@ def with_idle_oscillators(
     """
     M, D, K = map(to_dense, (model.M, model.D, model.K))
     d, k = (jnp.max(jnp.sum(abs(M_inverse @ A), axis=0)) for A in (D, K))
-    far, near = 8 * power_of_two(d + jnp.sqrt(k)), power_of_two(jnp.sqrt(abs(K[0, 0] / M[0, 0])))
+    far, near = d + jnp.sqrt(k), jnp.sqrt(abs(K[0, 0] / M[0, 0]))
+    if kept is not None:  # whose poles may all be zero
+        far, near = (jnp.maximum(x, jnp.max(abs(kept.poles.stand_in))) for x in (far, near))
+    far, near = 8 * power_of_two(far), power_of_two(near)
     for_user = replace(model, D=D + 2.5 * far * idle, K=K + far**2 * idle)
     return for_user, replace(model, D=D + near * idle, K=K + near**2 * idle)
 
 
-def leading_unknowns(model: SecondOrderSystem, order: int) -> SecondOrderSystem:
-    cuts = dict.fromkeys(("M", "D", "K"), np.s_[:order, :order])
-    cuts |= dict.fromkeys(("B", "X0", "V0"), np.s_[:order])
-    cuts |= dict.fromkeys(("C", "Cv"), np.s_[:, :order])
+def some_unknowns(model: SecondOrderSystem, chosen: slice) -> SecondOrderSystem:
+    cuts = dict.fromkeys(("M", "D", "K"), np.s_[chosen, chosen])
+    cuts |= dict.fromkeys(("B", "X0", "V0"), chosen)
+    cuts |= dict.fromkeys(("C", "Cv"), np.s_[:, chosen])
     matrices = {k: m[cut] for k, cut in cuts.items() if (m := getattr(model, k)) is not None}
     return replace(model, **matrices)

@@ -12,9 +12,10 @@ from .._equations.scaling import is_singular
 from .._gramians.norms import ObservedCore
 from .._jax import compiled, epsilon, lapack
 from .._systems.channels import Channels
-from .._systems.second_order import SecondOrderSystem, transformed
+from .._systems.second_order import SecondOrderSystem, replace, transformed
 from .bases import NestedBases
 from .error_system import projection_errors
+from .kept import with_kept_start, without_drift
 from .padding import first_columns, with_idle_oscillators
 
 
@@ -34,7 +35,8 @@ class Projection(NamedTuple):
 @compiled()
 def project(observed: ObservedCore, nested: NestedBases, order: Int[Array, ""] | int) -> Projection:
     """The model WᵀMV, WᵀDV, WᵀKV, WᵀB, CV of this order, padded to the bases' width."""
-    (V, W, Z), rank, usable = first_columns(nested, order)
+    core, kept = observed.core, observed.core.kept
+    (V, W, Z), rank, usable = first_columns(nested, order, kept)
     idle = jnp.diag(jnp.arange(V.shape[1]) >= rank).astype(V.dtype)
     M = W.T @ V + idle  # the core's own M is the identity
     usable &= ~is_singular(*lax.stop_gradient((M, lapack.inv(M))))
@@ -42,13 +44,17 @@ def project(observed: ObservedCore, nested: NestedBases, order: Int[Array, ""] |
     def inverse(matrix: Array) -> Array:
         return lapack.inv(jnp.where(usable, matrix, jnp.eye(len(M), dtype=M.dtype)))
 
-    D, K = (W.T @ (A @ V) for A in (observed.core.system.D, observed.core.system.K))
+    D, K = (W.T @ (A @ V) for A in (core.system.D, core.system.K))
     restriction, M_inverse = inverse(Z.T @ V + idle) @ Z.T, inverse(M)  # Z restricts X0 and V0
-    model = transformed(observed.core.system, (M, D, K), W.T, V, restriction)
-    model, for_errors = with_idle_oscillators(model, idle, M_inverse)
+    model, balanced = transformed(core.system, (M, D, K), W.T, V, restriction), rank
+    if kept is not None:
+        M, D, K = without_drift(M, D, K, kept)
+        model, started = with_kept_start(core, kept, replace(model, M=M, D=D, K=K), V)
+        usable, balanced = usable & started & (order >= kept.held), rank - kept.held
+    model, for_errors = with_idle_oscillators(model, idle, M_inverse, kept)
     errors, stable = projection_errors(observed, for_errors, M_inverse, V, usable)
 
-    tie = cuts_a_tie(nested.spectra[0], rank) | cuts_a_tie(nested.spectra[1], rank)
+    tie = cuts_a_tie(nested.spectra[0], balanced) | cuts_a_tie(nested.spectra[1], balanced)
     values, index = nested.singular_values, nested.formula_index
     return Projection(model, V, W, errors, stable, rank, ~tie, values, index)
 

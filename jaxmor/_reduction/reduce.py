@@ -12,23 +12,33 @@ from .._gramians.blocks import INPUT
 from .._gramians.gramians import Gramians, solve_or_reuse
 from .._gramians.solved import CoreGramians
 from .._jax import compiled, concrete, is_traced, raise_one_of, warn
+from .._jax.matrices import to_device
 from .._systems.channels import DRIVE_NAMES, Channels
 from .._systems.defects import DEFECT_ERRORS
-from .._systems.second_order import SecondOrderSystem, drives
-from .._systems.split import SplitSystem, System, as_single
+from .._systems.second_order import SecondOrderSystem, drives, replace
+from .._systems.split import SplitSystem, System, as_single, each_part
 from .formulas import named_formula
 from .methods import Combined, Homogeneous, Method, Split
 from .projection import Projection
 from .result import Reduction
 from .truncation import Plan, empty_projection, least_order, truncate
 
-_FAILURES = DEFECT_ERRORS + tuple(
-    UnstableError(
-        f"The reduced model{where} is unstable: second-order balanced truncation does not keep "
-        'stability. Use formula="best", which takes the best stable formula; or '
-        'formula="state", which is always stable; or another order.'
+_FAILURES = (
+    DEFECT_ERRORS
+    + tuple(
+        UnstableError(
+            f"The reduced model{where} is unstable: second-order balanced truncation does not keep "
+            'stability. Use formula="best", which takes the best stable formula; or '
+            'formula="state", which is always stable; or another order.'
+        )
+        for where in ("", *(f" of the {name} channel" for name in Channels._fields))
     )
-    for where in ("", *(f" of the {name} channel" for name in Channels._fields))
+    + (
+        ArgumentError(
+            "The modes that are kept exactly take more unknowns than the order has. Raise it; "
+            "outside jit and vmap this error gives the number."
+        ),
+    )
 )
 _TIE = (
     "The order cuts between two equal singular values, where the reduced model has no "
@@ -49,6 +59,7 @@ def reduce(
     gramians: Gramians | None = None,
     throw: bool = True,
     freeze_bases: bool = False,
+    keep_unstable: bool = False,
 ) -> Reduction:
     """Reduce a system to a small one of the same form, and find its errors.
 
@@ -63,13 +74,16 @@ def reduce(
         throw: Whether an invalid or unstable model raises. If not, the result has `stable=False`
             and infinite errors.
         freeze_bases: Hold V and W fixed in derivatives, which by default follow them.
+        keep_unstable: Keep undamped and unstable modes exactly, as rigid-body modes always are.
+            They count towards the order. The errors are those of the difference, which is stable.
 
     Returns:
         A `Reduction`: the model, its errors and their bound.
 
     Raises:
         ArgumentError: If `method` is no method, its order is above the system's or too low for
-            "state", its `tol` is used under `jit` or `vmap`, or `gramians` are another system's.
+            "state" or the kept modes, its `tol` is used under `jit` or `vmap`, or `gramians`
+            are another system's.
         UnstableError: If the system or the reduced model is unstable.
         ModelError: If the system is invalid, or has no B, X0 or V0.
         SolverError: If the solver does not apply, does not converge or fails its check.
@@ -77,7 +91,8 @@ def reduce(
     """
     system = as_single(system)
     check_method(system, method)
-    return reduce_core(solve_or_reuse(system, solver, gramians, throw), method, throw, freeze_bases)
+    solved = solve_or_reuse(system, solver, gramians, throw, keep_unstable)
+    return reduce_core(solved, method, throw, freeze_bases)
 
 
 def reduce_core(
@@ -101,9 +116,12 @@ def reduce_core(
         by_channel, model = 3 * [projection], projection.model
 
     verdicts = [(p.errors[c], p.stable, p.differentiable) for c, p in enumerate(by_channel)]
-    errors, stable, differentiable, status = _verdict(core, verdicts, isinstance(method, Split))
+    orders = np.broadcast_to(np.array(model.order), 3)
+    errors, stable, differentiable, status = _verdict(
+        core, verdicts, orders, isinstance(method, Split)
+    )
     result = Reduction(
-        model=model,
+        model=with_rigid_count(model, core),
         errors=errors,
         norms=restore_norms(core, gramians.observed.norms),
         singular_values=projection.singular_values,
@@ -117,11 +135,20 @@ def reduce_core(
         solver=embedding.solver,
         estimated=embedding.estimated,
         Vv=projection.Vv if whole_state else None,
+        kept=to_device(np.int32(0)) if core.kept is None else core.kept.count,
     )
     known = concrete(differentiable)
     if is_traced(errors) and not freeze_bases and known is not None and not np.asarray(known):
         warn(_TIE + _DEPENDENT_COLUMNS * whole_state)
     return raise_one_of(result, status, _FAILURES) if throw else result
+
+
+def with_rigid_count(model: System, core: Core) -> System:
+    """A reduced model's own matrices no longer show what was rounding."""
+    count = 0 if core.kept is None else core.kept.rigid
+    if not count:
+        return model
+    return each_part(lambda part: replace(part, rigid_modes=count if part.order else None), model)
 
 
 def check_method(system: SecondOrderSystem, method: Method) -> None:
@@ -152,12 +179,15 @@ def check_method(system: SecondOrderSystem, method: Method) -> None:
 
 @compiled()
 def _verdict(
-    core: Core, channels: list[tuple[Array, Array, Array]], split: bool
+    core: Core, channels: list[tuple[Array, Array, Array]], orders: Int[Array, "3"], split: bool
 ) -> tuple[Channels[Array], Bool[Array, ""], Bool[Array, ""], Int[Array, ""]]:
     """The errors, `stable`, `differentiable` and the index of the failure to raise."""
     errors, stable, differentiable = map(jnp.stack, zip(*channels, strict=True))
     stable &= core.defect == 0
     unstable = len(DEFECT_ERRORS) + 1 + split * (1 + jnp.argmin(stable))
     status = jnp.where(core.defect > 0, core.defect, unstable * ~stable.all())
+    if core.kept is not None:
+        cramped = (~stable & (orders < core.kept.held)).any() & (core.defect == 0)
+        status = jnp.where(cramped, len(_FAILURES), status)
     errors = restore_errors(core, Channels(*errors), stable)
     return errors, stable.all(), differentiable.all(), status

@@ -4,11 +4,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._errors import ArgumentError
 from .._jax import is_traced
-from .._systems.channels import Channels
+from .._jax.matrices import to_device
+from .._systems.channels import DRIVE_NAMES, Channels
 from .._systems.second_order import require_unbatched
 from .._systems.split import System, parts
 from .bound import Kind, Size, bound, excitation
@@ -27,7 +28,9 @@ class Reduction(eqx.Module):
     Attributes:
         model: The reduced system: a `SplitSystem` for `Split`, else a `SecondOrderSystem`.
         errors: Each channel's H2 error; infinite if the full or the reduced model is unstable.
-        norms: The full model's H2 norms.
+        norms: The full model's H2 norms; with `kept` modes, those of the rest.
+        kept: How many unknowns hold rigid-body, undamped or unstable modes, which are kept exactly.
+            They come first and count towards `order`, in each part of a split model.
         singular_values: All of them, largest first. For "state" they are the Hankel singular
             values, two for each unknown. Those of other formulas do not bound the error.
         V: The right basis: x ≈ V x̂.
@@ -36,7 +39,7 @@ class Reduction(eqx.Module):
         rank: How many reduced unknowns take part. Beyond the Gramians' numerical rank the model is
             padded with oscillators that no channel drives and no output sees. They are overdamped,
             and beyond every true pole.
-        stable: Whether the full model is valid and both models are stable.
+        stable: Whether the full model is valid and both models are stable, but for `kept` modes.
         differentiable: False if the order cuts between two equal singular values. For "state",
             also if the columns that drive one model are dependent; and after an optimal `refine`.
         formula_index: `formula` as a number, which traced code can use too. It counts "pv",
@@ -60,6 +63,7 @@ class Reduction(eqx.Module):
     solver: str = eqx.field(static=True)
     estimated: bool = eqx.field(static=True)
     Vv: PerProjection | None = None
+    kept: Int[Array, ""] = eqx.field(default_factory=lambda: to_device(np.zeros((), np.int32)))
 
     @property
     def order(self) -> int | Channels[int]:
@@ -151,14 +155,28 @@ class Reduction(eqx.Module):
         rows = zip(Channels._fields, orders, ranks, formulas, self.errors, self.norms, strict=True)
         for name, order, rank, formula, error, norm in rows:
             error, norm = float(error), float(norm)
-            if error == norm == 0:
+            driven = getattr(getattr(parts(self.model), name), DRIVE_NAMES._asdict()[name])
+            if error == norm == 0 and (driven is None or not self.kept):
                 lines.append(f"  {name:<10}{'-':>5}")
                 continue
-            relative = error / norm if 0 < norm < np.inf else np.inf
+            relative = error / norm if 0 < norm < np.inf else error and np.inf
             note = "  unstable" if error == np.inf else f"  rank {rank}" * (int(rank) < order)
             lines.append(
                 f"  {name:<10}{order:>5}  {formula:<10}{error:>10.3e}{relative:>10.1e}{note}"
             )
+        if self.kept:
+            lines.append(f"  {self._kept_in_words()}")
         if self.estimated:
             lines.append("  The errors are estimates: Krylov compressed the sparse system first.")
         return "\n".join(lines)
+
+    def _kept_in_words(self) -> str:
+        kept, rigid = int(self.kept), max(part.rigid_modes or 0 for part in parts(self.model))
+        if kept == rigid:
+            modes = "1 rigid-body mode is" if kept == 1 else f"{kept} rigid-body modes are"
+            return f"{modes} kept exactly. Relative errors refer to the elastic part."
+        unknowns = "1 unknown keeps" if kept == 1 else f"{kept} unknowns keep"
+        return (
+            f"{unknowns} {'rigid-body, ' * (rigid > 0)}undamped or unstable modes exactly. "
+            "Relative errors refer to the stable elastic part."
+        )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
-from .._core import Embedding, restore_bases
+from .._core import Core, Embedding, restore_bases
 from .._equations.balancing import resolution
 from .._errors import ArgumentError
 from .._gramians.blocks import Blend, Blocks
@@ -18,7 +18,7 @@ from .._systems.channels import Channels, column_counts
 from .._systems.second_order import SecondOrderSystem, drives, replace
 from .bases import NestedBases, nested_bases
 from .formulas import NAMES, named_formula
-from .padding import leading_unknowns, padded_widths
+from .padding import padded_widths, some_unknowns
 from .projection import Projection, best_bases, project
 from .state.projection import project_state
 
@@ -45,7 +45,7 @@ def truncate(
         bases = nested_bases(blocks, formula, width, freeze_bases)
         counted = np.ones(3, bool) if channel is None else np.arange(3) == channel
         projection = model_of_order(observed, bases, formula, order, counted)
-        _warn_of_padding(projection, order, channel)
+        _warn_of_padding(projection, order, channel, held_unknowns(observed.core))
         projections.append(restored(projection, gramians.embedding, order))
     return projections
 
@@ -76,7 +76,7 @@ def least_order(system: SecondOrderSystem, formula: str, channel: int | None) ->
 @compiled("formula")
 def empty_projection(core: SecondOrderSystem, embedding: Embedding, formula: str) -> Projection:
     """That of a channel which nothing drives."""
-    model = replace(leading_unknowns(core, 0), B=None, X0=None, V0=None)
+    model = replace(some_unknowns(core, slice(0)), B=None, X0=None, V0=None)
     none, yes = jnp.zeros((core.order, 0), core.M.dtype), jnp.array(True)
     (V, W), errors = restore_bases(embedding, none, none), Channels(*jnp.zeros(3, none.dtype))
     chosen = named_formula(formula)
@@ -91,7 +91,9 @@ def _spectra(blocks: Blocks, formula: str) -> list[tuple[Array, Array]]:
 
 def _order(plan: Plan, blocks: Blocks, formula: str) -> int:
     """The one asked for, or how many singular values reach `tol` times the largest."""
+    core = blocks.P.core
     if (tol := plan.tol) is None:
+        check_room(plan, core, formula)
         return plan.order or 0
     spectra = concrete(_spectra(blocks, formula))
     if spectra is None:
@@ -108,7 +110,30 @@ def _order(plan: Plan, blocks: Blocks, formula: str) -> int:
             "singular values that stand clear of rounding are kept."
         )
     order = -(-min(wanted, rank) // named_formula(formula).values_per_unknown)
-    return order and max(order, least_order(blocks.P.core.system, formula, plan.channel))
+    order = order and max(order, least_order(core.system, formula, plan.channel))
+    return min(order + held_unknowns(core), core.system.order)
+
+
+def held_unknowns(core: Core) -> int:
+    """How many unknowns the kept modes take; under `jit`, at least."""
+    if core.kept is None:
+        return 0
+    known = concrete(core.kept.held)
+    return core.kept.rigid if known is None else int(known)
+
+
+def check_room(plan: Plan, core: Core, formula: str) -> None:
+    held = held_unknowns(core)
+    order, columns = plan.order or 0, least_order(core.system, formula, plan.channel)
+    if not held or order == held or order >= min(held + columns, core.system.order):
+        return
+    coupled = core.kept is not None and held > core.kept.rigid > 0
+    raise ArgumentError(
+        f"The modes that are kept exactly{', with what D couples to them,' * coupled} take {held} "
+        f"unknowns{' in every channel' * (plan.channel is not None)}, which count towards the order"
+        + f', and formula="{formula}" needs one more for each driving column' * (columns > 0)
+        + f". Ask for at least {min(held + columns, core.system.order)}, not {order}."
+    )
 
 
 @compiled("order")
@@ -117,12 +142,15 @@ def restored(projection: Projection, embedding: Embedding, order: int) -> Projec
     V, W, Vv = jax.tree.map(lambda x: x[:, :order], (projection.V, projection.W, projection.Vv))
     Vv = None if Vv is None else restore_bases(embedding, Vv, W)[0]
     V, W = restore_bases(embedding, V, W)
-    return projection._replace(model=leading_unknowns(projection.model, order), V=V, W=W, Vv=Vv)
+    return projection._replace(model=some_unknowns(projection.model, slice(order)), V=V, W=W, Vv=Vv)
 
 
-def _warn_of_padding(projection: Projection, order: int, channel: int | None) -> None:
+def _warn_of_padding(projection: Projection, order: int, channel: int | None, held: int) -> None:
+    """A channel that moves only the kept modes is common, and gets no warning."""
     known = concrete((projection.rank, projection.stable))
-    if known is not None and np.asarray(known[1]) and (rank := int(known[0])) < order:
+    if known is None or not np.asarray(known[1]):
+        return
+    if (rank := int(known[0])) < order and not 0 < held == rank:
         whose = "the" if channel is None else f"the {Channels._fields[channel]} channel's"
         warn(
             f"The order {order} is above {whose} numerical rank, {rank}. The other {order - rank} "

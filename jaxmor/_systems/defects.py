@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from .._equations.solve import NOT_CONVERGED
-from .._errors import CONDENSE_HINT, JaxmorError, ModelError, SolverError, UnstableError
+from .._errors import COUNT_HINT, KEEP_HINT, JaxmorError, ModelError, SolverError, UnstableError
 
 
 class Defect(enum.IntEnum):
@@ -22,10 +22,14 @@ class Defect(enum.IntEnum):
     NONFINITE_X0 = enum.auto()
     NONFINITE_V0 = enum.auto()
     SINGULAR_M = enum.auto()
+    FEEDTHROUGH = enum.auto()
+    NOT_RIGID = enum.auto()
     SINGULAR_K = enum.auto()
     NO_DAMPING = enum.auto()
     NOT_SYMMETRIC = enum.auto()
     NOT_MODAL = enum.auto()
+    INSEPARABLE = enum.auto()
+    TOO_MANY_KEPT = enum.auto()
     NOT_CONVERGED = enum.auto()
     OPPOSITE_SIGN = enum.auto()
     STIFF_OR_UNSTABLE = enum.auto()
@@ -42,13 +46,31 @@ _LESS_STIFF = (
 
 _MESSAGES: dict[Defect, JaxmorError] = {
     Defect.SINGULAR_M: ModelError(
-        "M is singular to working precision: some unknowns, or combinations of them, have no mass. "
-        + CONDENSE_HINT
+        "M is singular, and its massless motions could not be resolved. Under jit or vmap that "
+        "needs a known M: let the function close over it. Else M is zero, or some motion meets "
+        "no mass, damping or stiffness at all: check the export."
+    ),
+    Defect.FEEDTHROUGH: ModelError(
+        "A force passes to an output at once, through a motion that has no mass, so the H2 norm "
+        "is infinite. Damping in proportion to K delays it: add some, as in D = a * M + b * K, and "
+        "read positions there, not velocities. Or move the input or the output to where mass is."
+    ),
+    Defect.NOT_RIGID: ModelError(
+        "rigid_modes does not fit K: so many modes are not far slower than the next, or one has no "
+        "mass. Correct the count, or leave it out."
+    ),
+    Defect.INSEPARABLE: SolverError(
+        "The modes to keep could not be separated from the others: a pole of each kind nearly "
+        "coincide. Change the damping a little."
+    ),
+    Defect.TOO_MANY_KEPT: UnstableError(
+        "Under jit or vmap, keep_unstable has room for 16 poles that do not decay, and this system "
+        "has more. Reduce it outside, or add damping."
     ),
     Defect.SINGULAR_K: UnstableError(
-        "K is singular to working precision: the structure has rigid-body modes, which never "
-        "return to rest. Apply its supports, or hold it with soft springs. If it is supported, "
-        "the mesh is too fine for this precision: use float64, or fewer elements."
+        "K is singular to working precision, but its rigid-body modes could not be counted, as "
+        f"under jit or vmap. If the structure is free, {COUNT_HINT}. If it is supported, the mesh "
+        "is too fine for this precision: use float64, or fewer elements."
     ),
     Defect.NO_DAMPING: UnstableError(
         "D is zero: with no damping no motion decays. Add some, such as D = a * M + b * K."
@@ -78,15 +100,18 @@ _MESSAGES: dict[Defect, JaxmorError] = {
     Defect.STIFF_OR_UNSTABLE: UnstableError(
         "The system seems to have a mode that D leaves undamped, or a pole in the right half "
         "plane, but it is so stiff that rounding may be the cause. Check D and K. If they are "
-        f"right, try another solver, or {_LESS_STIFF}"
+        f"right, {KEEP_HINT} for such a mode, and {COUNT_HINT} for a free body. Else try another "
+        f"solver, or {_LESS_STIFF}"
     ),
     Defect.UNSTABLE: UnstableError(
         "The system is unstable: it has a pole in the right half plane. See system.poles(), and "
-        "check D and K for negative damping or stiffness."
+        f"check D and K for negative damping or stiffness. To keep such modes, {KEEP_HINT}. If "
+        f"the structure is free and rounding is the cause, {COUNT_HINT}."
     ),
     Defect.UNDAMPED_MODE: UnstableError(
         "The system has a mode that D leaves undamped, to working precision. See system.poles(), "
-        "and add damping that reaches every mode, such as a * M + b * K."
+        "and add damping that reaches every mode, such as a * M + b * K. To keep it as it is, "
+        f"{KEEP_HINT}."
     ),
 }
 

@@ -76,9 +76,10 @@ def rigid_count(M: sp.csr_array, K: sp.csr_array) -> int:
     if count and within[:count].all():
         if gaps[count - 1] < _CLEAR_GAP:
             warn(
-                f"The {count} lowest modes are taken as rigid, but the data can hardly tell: {cause} "
-                f"could explain their stiffness, and the next is only {gaps[count - 1] ** 0.5:.0f} "
-                f"times as fast. Export more digits, or say how many are rigid: {COUNT_HINT}."
+                f"The {count} lowest modes are taken as rigid, but the data can hardly tell: "
+                f"{cause} could explain their stiffness, and the next is only "
+                f"{gaps[count - 1] ** 0.5:.0f} times as fast. Export more digits, or say how many "
+                f"are rigid: {COUNT_HINT}."
             )
         return count
     if count or (digits is not None and within[0]):
@@ -153,6 +154,8 @@ class _Scaled(NamedTuple):
             vectors, triangle = start, np.eye(width)
             for _ in range(steps):
                 vectors, triangle = np.linalg.qr(self.solve(M @ vectors, transposed))
+            # What is left of other parts would couple them, and spoil their scaling.
+            vectors[abs(vectors) < 1e-17] = 0
             return vectors, abs(np.diagonal(triangle))
 
         right, growth = iterated(self.M, False)

@@ -1,6 +1,7 @@
 """A model with a system of its own for each channel."""
 
-from typing import TypeAlias
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -108,6 +109,13 @@ def parts(system: System) -> Channels[SecondOrderSystem]:
     if isinstance(system, SplitSystem):
         return Channels(system.input, system.position, system.velocity)
     return Channels(*3 * [system if isinstance(system, SecondOrderSystem) else as_single(system)])
+
+
+def each_part(function: Callable[..., SecondOrderSystem], model: System, *others: Any) -> System:
+    """`function` of a system, or of each part of a split one with its own of the `others`."""
+    if isinstance(model, SplitSystem):
+        return SplitSystem(*map(function, parts(model), *others))
+    return function(model, *others)
 
 
 def as_single(system: System) -> SecondOrderSystem:

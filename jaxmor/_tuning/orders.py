@@ -16,6 +16,7 @@ from .._reduction.bound import Size, Sizes, bound
 from .._reduction.formulas import checked_formula
 from .._reduction.methods import Split
 from .._reduction.reduce import reduce_core
+from .._reduction.truncation import held_unknowns
 from .._systems.split import System
 from .descent import Optimizer, descend, log_bound
 from .result import Tuning, sizes_to_tune_for
@@ -39,6 +40,7 @@ def tune_orders(
     steps: int = 300,
     solver: Solver | None = None,
     gramians: Gramians | None = None,
+    keep_unstable: bool = False,
 ) -> Tuning:
     """The stable `Split` with the least bound whose orders add up to at most `budget`.
 
@@ -59,6 +61,7 @@ def tune_orders(
         steps: The most steps of the optimiser.
         solver: For the Gramians. None picks one.
         gramians: The result of `gramians(system)`, to reuse in place of a `solver`.
+        keep_unstable: As for `reduce`.
 
     Returns:
         A `Tuning`, with the orders in `.method.order`.
@@ -77,7 +80,7 @@ def tune_orders(
     elif not isinstance(target, Real) or not 0 < float(target) < np.inf:
         raise ArgumentError(f"target must be a positive number, got {target!r}.")
     sizes, formula = sizes_to_tune_for(system, u_norm, z0, w0), checked_formula(formula)
-    solved = solve_or_reuse(system, solver, gramians, throw=True)
+    solved = solve_or_reuse(system, solver, gramians, True, keep_unstable)
     n = solved.observed.core.system.order
 
     def weighted_table(max_order: int) -> tuple[Table, Float[np.ndarray, "3 orders"]]:
@@ -108,6 +111,12 @@ def tune_orders(
     budget = budget or max(1, int(np.argmax(bounds <= np.asarray(target))))
     bounds, allocations = bounds[: budget + 1], allocations[: budget + 1]
 
+    if not np.isfinite(bounds[-1]) and (held := held_unknowns(solved.observed.core)):
+        driven = len(jax.tree.leaves(solved.controllability))
+        raise ArgumentError(
+            f"The modes that are kept exactly take {held} unknowns in each of {driven} channels, "
+            f"so the budget must be at least {held * driven}. Raise it, or use jm.Combined."
+        )
     orders, history = allocations[-1], to_device(bounds.astype(table.input.dtype))
     if optimizer is not None:
         for total in itertools.count(budget):
@@ -151,6 +160,9 @@ def _by_descent(
     shares = np.exp(np.asarray(logits) - np.max(np.asarray(logits), axis=1, keepdims=True))
     floors = (budget * shares / shares.sum(axis=1, keepdims=True)).astype(int)
     limits = (floors[:, None] + np.array(list(np.ndindex(2, 2, 2)))).reshape(-1, 3)
+    # Kept modes set a least order for every channel, which the shares know nothing of.
+    least = np.isfinite(terms).argmax(axis=1)
+    limits = np.vstack([np.maximum(limits, least), least])
     candidates = [
         np.array(
             [np.argmin(channel[: most + 1]) for channel, most in zip(terms, limit, strict=True)]

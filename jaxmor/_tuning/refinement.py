@@ -1,13 +1,12 @@
 """Improving a reduced model at the same order."""
 
 import dataclasses
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from .._core import Solver, restore_norms
 from .._core.state_space import DRIVEN_HALVES, standardised, state_space
@@ -15,6 +14,7 @@ from .._equations.decomposition import decompose, lyapunov, sylvester
 from .._errors import ArgumentError, UnstableError
 from .._gramians.gramians import Gramians, solve_or_reuse
 from .._gramians.norms import ObservedCore
+from .._gramians.solved import CoreGramians
 from .._jax import compiled, either, raise_if, raise_one_of, require_count
 from .._reduction.analysis import errors_of, require_same_ports
 from .._reduction.bound import Size, Sizes, bound
@@ -23,9 +23,10 @@ from .._reduction.result import Reduction
 from .._systems.channels import DRIVE_NAMES, Channels
 from .._systems.defects import DEFECT_ERRORS
 from .._systems.second_order import SecondOrderSystem, replace
-from .._systems.split import SplitSystem, System, as_single, parts
+from .._systems.split import SplitSystem, System, as_single, each_part, parts
 from .._systems.standard_form import standard_form
 from .descent import Optimizer, descend, log_bound
+from .kept import around_kept_modes
 from .optimum import at_optimum
 from .result import Tuning, sizes_to_tune_for
 
@@ -50,6 +51,7 @@ def refine(
     progress: bool = True,
     solver: Solver | None = None,
     gramians: Gramians | None = None,
+    keep_unstable: bool = False,
 ) -> Tuning:
     """Lower the bound of a stable reduction, at the same order, as far as an H2 optimum.
 
@@ -73,6 +75,7 @@ def refine(
         progress: Show a bar on stderr, if the steps take over two seconds.
         solver: For the Gramians. None picks one.
         gramians: The result of `gramians(system)`, to reuse in place of a `solver`.
+        keep_unstable: As for `reduce`.
 
     Returns:
         A `Tuning` that is never worse than the start, with its errors computed anew. V and W are
@@ -94,14 +97,33 @@ def refine(
         raise ArgumentError(f"optimal must be True, False or None, got {optimal!r}.")
     require_same_ports(as_single(system), reduction.model)
     sizes = sizes_to_tune_for(system, u_norm, z0, w0)
-    solved = solve_or_reuse(system, solver, gramians, throw=True)
+    solved = solve_or_reuse(system, solver, gramians, True, keep_unstable)
+    label = "Refining" if progress else None
+
+    def improved(start: Reduction) -> Tuning:
+        return _refine(solved, start, sizes, optimal, optimizer, steps, patience, label)
+
+    return around_kept_modes(improved, solved, reduction, sizes)
+
+
+def _refine(
+    solved: CoreGramians,
+    reduction: Reduction,
+    sizes: Sizes,
+    optimal: bool | None,
+    optimizer: Optimizer | None,
+    steps: int,
+    patience: int,
+    label: str | None,
+) -> Tuning:
+    """For a model of the core's stable part."""
     observed = solved.observed
 
     def assessed(model: System) -> Assessed:
         return model, errors_of(observed, model)[0]
 
     def fitted(current: Assessed) -> Assessed:
-        model = _each_part(lambda part: _fit(observed, part), current[0])
+        model = each_part(lambda part: _fit(observed, part), current[0])
         return _better_drives(current, assessed(model))
 
     start = raise_one_of(assessed(reduction.model), observed.core.defect, DEFECT_ERRORS)
@@ -112,7 +134,6 @@ def refine(
     best = raise_if(start, ~jnp.isfinite(first), unstable)
 
     movable = [part.order > 0 for part in parts(reduction.model)]
-    label = "Refining" if progress else None
     if reduction.Vv is not None if optimal is None else optimal:
         counts = require_count("steps", steps), require_count("patience", patience)
         current = dataclasses.replace(reduction, model=best[0], errors=best[1])
@@ -144,12 +165,6 @@ def refine(
         reduction, model=model, errors=errors, norms=norms, estimated=estimated
     )
     return Tuning(refined, bound(errors, sizes), history, None)
-
-
-def _each_part(function: Callable[..., PyTree], model: System, *others: PyTree) -> System:
-    if isinstance(model, SplitSystem):
-        return SplitSystem(*map(function, parts(model), *others))
-    return function(model, *others)
 
 
 @compiled()
@@ -192,7 +207,7 @@ def _better_drives(old: Assessed, new: Assessed) -> Assessed:
 
     after = parts(new[0]) if isinstance(new[0], SplitSystem) else new[0]
     errors = Channels(*map(jnp.where, lower.values(), new[1], old[1]))
-    return _each_part(merged, old[0], after), errors
+    return each_part(merged, old[0], after), errors
 
 
 def _no_change(model: SecondOrderSystem, movable: bool) -> Changes:
@@ -225,7 +240,7 @@ def _changed(model: System, changes: AllChanges, reach: Float[Array, ""]) -> Sys
             moved[name] = getattr(part, name) + delta
         return replace(part, **moved)
 
-    return _each_part(change, model, changes)
+    return each_part(change, model, changes)
 
 
 def _loss(changes: AllChanges, arguments: tuple[ObservedCore, System, Array, Sizes]) -> Array:

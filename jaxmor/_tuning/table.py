@@ -31,6 +31,7 @@ def error_table(
     formula: str = "pv",
     solver: Solver | None = None,
     gramians: Gramians | None = None,
+    keep_unstable: bool = False,
 ) -> Table:
     """The errors of `Split` at every order: `table.position[r]` for r from 0 to `max_order`.
 
@@ -43,10 +44,12 @@ def error_table(
         formula: As for `Split`.
         solver: For the Gramians. None picks one.
         gramians: The result of `gramians(system)`, to reuse in place of a `solver`.
+        keep_unstable: As for `reduce`.
 
     Returns:
         For each channel, `max_order + 1` H2 errors. Order 0 has the channel's norm, an unstable
-            model or an order too low for "state" has infinity, and an empty channel has zeros.
+            model or an order too low for "state" or the kept modes has infinity, and an empty
+            channel has zeros.
 
     Raises:
         ArgumentError: If an argument is invalid, or `gramians` are another system's.
@@ -55,7 +58,9 @@ def error_table(
         TooLargeError: If the Gramians cannot fit in memory.
     """
     max_order, formula = require_count("max_order", max_order), checked_formula(formula)
-    return tabulate(solve_or_reuse(system, solver, gramians, throw=True), max_order, formula)
+    return tabulate(
+        solve_or_reuse(system, solver, gramians, True, keep_unstable), max_order, formula
+    )
 
 
 def tabulate(gramians: CoreGramians, max_order: int, formula: str) -> Table:
@@ -127,6 +132,9 @@ def relax(table: Table, orders: Array, sizes: Sizes, smoothing: ArrayLike) -> Fl
     index = jnp.arange(errors.shape[1])
     below = jnp.where(index <= index[:, None], lax.stop_gradient(errors)[:, None], jnp.inf)
     least = jnp.take_along_axis(errors, jnp.argmin(below, axis=-1), axis=1)
+    # Below the order that kept modes need, a channel counts as its worst stable model.
+    worst = jnp.max(jnp.where(jnp.isfinite(least), least, 0), axis=1, keepdims=True)
+    least = jnp.where(jnp.isfinite(least), least, worst)
     kernel = jax.nn.softmax(-0.5 * ((index - orders[:, None]) / smoothing) ** 2, axis=1)
     smooth = jnp.exp(jnp.sum(kernel * jnp.log(jnp.where(least > 0, least, 1)), axis=1))
     return bound(Channels(*jnp.where(errors[:, 0] > 0, smooth, 0).astype(errors.dtype)), sizes)

@@ -15,6 +15,7 @@ from .._jax import compiled, require_count
 from .._reduction.bound import Size, Sizes, bound
 from .._reduction.methods import Combined
 from .._reduction.reduce import check_method, reduce_core
+from .._reduction.truncation import Plan, check_room
 from .._systems.split import System, as_single
 from .descent import Loss, Optimizer, descend, log_bound
 from .result import Tuning, sizes_to_tune_for
@@ -37,6 +38,7 @@ def tune_weights(
     progress: bool = True,
     solver: Solver | None = None,
     gramians: Gramians | None = None,
+    keep_unstable: bool = False,
 ) -> Tuning:
     """The stable `Combined` with the least bound found; never worse than equal weights.
 
@@ -58,6 +60,7 @@ def tune_weights(
         progress: Show a bar on stderr, if the steps take over two seconds.
         solver: For the Gramians. None picks one.
         gramians: The result of `gramians(system)`, to reuse in place of a `solver`.
+        keep_unstable: As for `reduce`.
 
     Returns:
         A `Tuning`, with the weights in `.method.weights`. The largest is 1.
@@ -72,7 +75,8 @@ def tune_weights(
     method = Combined(order, formula=formula)
     check_method(as_single(system), method)
     sizes = sizes_to_tune_for(system, u_norm, z0, w0)
-    solved = solve_or_reuse(system, solver, gramians, throw=True)
+    solved = solve_or_reuse(system, solver, gramians, True, keep_unstable)
+    check_room(Plan(method.weights, order, None), solved.observed.core, formula)
     points, history = descend(
         _loss_for(method.order, formula),
         _starting_points(solved, sizes, require_count("starts", starts)),

@@ -1,6 +1,7 @@
 """What can be known of a sparse model before it is compressed."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,6 +9,7 @@ import scipy.sparse as sp
 from ..._errors import JaxmorError, ModelError
 from ..._sparse.lu import Factors, factorise, is_definite
 from ..._systems.defects import DEFECT_ERRORS, Defect
+from ..._systems.massless import has_singular_mass
 from .scaled_pencil import ScaledPencil
 
 
@@ -18,13 +20,16 @@ def refusal(defect: Defect, detail: str = "") -> JaxmorError:
     return type(error)(" ".join(filter(None, (cause + stop.strip(), detail, remedy))))
 
 
-def mass_solver(pencil: ScaledPencil) -> tuple[Callable[[np.ndarray, str], np.ndarray], bool]:
-    """A function that solves with M ("N") or Mᵀ ("T"), and whether M is positive definite."""
+class MassSolver(NamedTuple):
+    solve: Callable[[np.ndarray, str], np.ndarray] | None  # with M ("N") or Mᵀ; None if singular
+    definite: bool  # whether M is known to be positive definite
+
+
+def mass_solver(pencil: ScaledPencil, given: sp.csr_array) -> MassSolver:
+    """`given` is M with the user's digits."""
     M = pencil.M
-    massless = np.flatnonzero(abs(M).sum(axis=0) == 0)
-    if massless.size:
-        first = pencil.unknowns[massless[:5]].tolist()
-        raise refusal(Defect.SINGULAR_M, f"M has {massless.size} empty columns, first {first}.")
+    if not M.count_nonzero():
+        raise refusal(Defect.SINGULAR_M)
     if pencil.symmetric[0] and _conjugate_gradients(M, pencil.probe()) is not None:
 
         def solve(forces: np.ndarray, trans: str) -> np.ndarray:
@@ -34,23 +39,20 @@ def mass_solver(pencil: ScaledPencil) -> tuple[Callable[[np.ndarray, str], np.nd
                 return factorise(M).solve(forces, trans)
             return np.reshape(found, forces.T.shape).T
 
-        return solve, True
-    factors = _regular_factors(M, pencil.probe())
-    if factors is None:
-        raise refusal(Defect.SINGULAR_M)
+        return MassSolver(solve, True)
+    if has_singular_mass(given) or (factors := regular_factors(M, pencil.probe())) is None:
+        return MassSolver(None, False)
     if not M.diagonal().all():
         raise ModelError(
             "M has zeros on its diagonal, and Krylov projects equations and unknowns alike. "
             "Reorder the rows of M, D, K and B so that equation i is that of unknown i."
         )
-    return factors.solve, pencil.symmetric[0] and factors.negative_eigenvalues() == 0
+    return MassSolver(factors.solve, pencil.symmetric[0] and factors.negative_eigenvalues() == 0)
 
 
-def stiffness_factors(pencil: ScaledPencil, definite_mass: bool) -> Factors:
-    """The factors of K. Refuses a model that evidently has a motion that does not decay."""
+def refuse_lasting_motion(pencil: ScaledPencil, definite_mass: bool, stiffness: Factors) -> None:
+    """Refuses a model that evidently has a motion that does not decay."""
     _, D, K = pencil.matrices
-    if not D.count_nonzero():
-        raise refusal(Defect.NO_DAMPING)
     if definite_mass and (K.diagonal() < 0).all():
         if _is_stable_when_negated(pencil):
             raise refusal(Defect.OPPOSITE_SIGN)
@@ -59,12 +61,8 @@ def stiffness_factors(pencil: ScaledPencil, definite_mass: bool) -> Factors:
         raise refusal(Defect.UNDAMPED_MODE, "D is skew-symmetric, which is no damping at all.")
     if definite_mass and (D.diagonal() <= 0).all():
         raise refusal(Defect.UNSTABLE, "D's diagonal has no positive entry.")
-    factors = _regular_factors(K, pencil.probe())
-    if factors is None:
-        raise refusal(Defect.SINGULAR_K)
-    if definite_mass and all(pencil.symmetric) and (count := factors.negative_eigenvalues()):
+    if definite_mass and all(pencil.symmetric) and (count := stiffness.negative_eigenvalues()):
         raise refusal(Defect.UNSTABLE, f"K has {count} negative eigenvalues.")
-    return factors
 
 
 def _is_stable_when_negated(pencil: ScaledPencil) -> bool:
@@ -73,7 +71,7 @@ def _is_stable_when_negated(pencil: ScaledPencil) -> bool:
     return pencil.symmetric[2] and is_definite(-K) and is_definite(-(D + D.T))
 
 
-def _regular_factors(A: sp.csr_array, probe: np.ndarray) -> Factors | None:
+def regular_factors(A: sp.csr_array, probe: np.ndarray) -> Factors | None:
     """A's factors, or None if rounding its entries could make it singular."""
     try:
         factors = factorise(A)

@@ -6,14 +6,16 @@ from typing import cast
 import equinox as eqx
 import jax
 import numpy as np
+import scipy.sparse as sp
 from jaxtyping import Array, Bool, Float
 from tqdm import tqdm
 
 from ..._errors import ArgumentError, ModelError, SolverError
-from ..._jax import concrete, is_traced, warn
+from ..._jax import concrete, is_traced, raise_if, warn
 from ..._jax.matrices import to_device
 from ..._systems.channels import Channels
 from ..._systems.defects import Defect
+from ..._systems.massless import regular_form
 from ..._systems.second_order import SecondOrderSystem, drives, output_count, replace
 from ..._systems.split import System, as_single
 from ..supports import clamped
@@ -39,10 +41,12 @@ class Compression(eqx.Module):
 
     Attributes:
         system: The compressed system, in the coordinates of its undamped modes, lowest first.
+            Rigid-body modes lead, and massless ones, with zeros on M's diagonal, come last.
         basis: x ≈ basis @ q for the compressed system's unknowns q. The row of an unknown that a
             penalty holds is zero.
         left_basis: What the equations are projected on, or None if that is `basis`.
         errors: An estimate of the H2 error of `system` in each channel; 0 in an absent one.
+            Rigid-body and other kept motion is left out.
         converged: Whether that estimate met the tolerance.
     """
 
@@ -51,6 +55,7 @@ class Compression(eqx.Module):
     left_basis: Float[Array, "n m"] | None
     errors: Channels[Float[Array, ""]]
     converged: Bool[Array, ""]
+    _massless: int = eqx.field(static=True, default=0)
 
     def project(self, system: System) -> SecondOrderSystem:
         """Any system of the same size on this basis, under `jit`, `vmap` and `grad` too.
@@ -66,10 +71,12 @@ class Compression(eqx.Module):
 
         Returns:
             The dense system with matrices WᵀMV, WᵀDV, WᵀKV, WᵀB, CV and CvV, where V is `basis`
-            and W is `left_basis` or V, and with X0 and V0 in the coordinates of V.
+            and W is `left_basis` or V, and with X0 and V0 in the coordinates of V. It has
+            the rigid-body modes and massless motions of `system`, the latter in a regular form.
 
         Raises:
-            ModelError: If `system` has another number of unknowns.
+            ModelError: If `system` has another number of unknowns, or a force reaches an output at
+                once.
         """
         system = as_single(system)
         if system.order != self.basis.shape[0]:
@@ -77,10 +84,18 @@ class Compression(eqx.Module):
                 f"The system has {system.order} unknowns, but the basis was built for "
                 f"{self.basis.shape[0]}. Compress this system itself."
             )
-        return project_on_basis(clamped(system), self.basis, self.left_basis)
+        system = replace(clamped(system), rigid_modes=self.system.rigid_modes)
+        small = project_on_basis(system, self.basis, self.left_basis, self._massless)
+        if not self._massless:
+            return small
+        masses = np.arange(small.order) < small.order - self._massless
+        regular = regular_form(small, sp.diags_array(masses.astype(small.M.dtype)).tocsr())
+        return raise_if(regular.system, regular.feedthrough, refusal(Defect.FEEDTHROUGH))
 
 
-def compress(system: System, solver: Krylov | None = None, *, throw: bool = True) -> Compression:
+def compress(
+    system: System, solver: Krylov | None = None, *, throw: bool = True, keep_unstable: bool = False
+) -> Compression:
     """Project a large sparse system on a rational Krylov basis that keeps its three channels.
 
     The basis is built on the host from known values. Under `jax.grad` it is held fixed and the
@@ -93,6 +108,7 @@ def compress(system: System, solver: Krylov | None = None, *, throw: bool = True
         solver: The tolerance and the limits. None is `Krylov()`.
         throw: Whether to raise if the tolerance is not met. If False, that is a warning and the
             result has `converged=False`.
+        keep_unstable: Whether to accept undamped and unstable modes, for `reduce` to keep.
 
     Returns:
         The small system, its basis and the estimated H2 error of each channel.
@@ -100,8 +116,8 @@ def compress(system: System, solver: Krylov | None = None, *, throw: bool = True
     Raises:
         SolverError: If `solver.max_size` vectors do not reach `solver.tol` and `throw` is set, or
             if B, C or Cv acts on a penalty so large that its rounding hides the response.
-        ModelError: If M is singular or has a zero on its diagonal, if an entry is not finite, or
-            if `system` is empty.
+        ModelError: If a regular M has a zero on its diagonal, if an entry is not finite, or if
+            `system` is empty.
         UnstableError: If the model is found to have a motion that does not decay.
         ArgumentError: For a batch; under `jit`, `vmap` or a second derivative; if `solver` is not a
             `Krylov`; or if the inputs, outputs and initial vectors alone fill its `max_size`.
@@ -133,7 +149,7 @@ def compress(system: System, solver: Krylov | None = None, *, throw: bool = True
     ):
         pencil = scaled_pencil(known)
         pencil, ports = without_idle(pencil, _port_rows(known, pencil))
-        last = iterate(pencil, ports, tol, solver.max_size, bar)
+        last = iterate(known, pencil, ports, keep_unstable, tol, solver.max_size, bar)
     if not last.converged:
         message = shortfall(last, tol)
         if throw:
@@ -162,11 +178,13 @@ def compress(system: System, solver: Krylov | None = None, *, throw: bool = True
         return stored(padded)
 
     small = replace(known, **{name: stored(values) for name, values in matrices.items()})
+    small = replace(small, rigid_modes=surrogate.limits.rigid or known.rigid_modes)
     V = full_size(basis)
     W = None if (pencil.weights == 1).all() else full_size(pencil.weights[:, None] * basis)
     if is_traced(system):
-        small = with_derivative(small, system, V, W)
-    return Compression(small, V, W, Channels(*map(stored, errors)), to_device(np.array(converged)))
+        small = with_derivative(small, system, V, W, surrogate.massless)
+    verdict = Channels(*map(stored, errors)), to_device(np.array(converged))
+    return Compression(small, V, W, *verdict, surrogate.massless)
 
 
 def _check_entries(system: SecondOrderSystem) -> None:

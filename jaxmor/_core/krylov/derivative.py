@@ -5,7 +5,7 @@ import jax
 from jaxtyping import Array, Float, PyTree
 
 from ..._jax import is_traced, moving_like, refusing_derivatives
-from ..._systems.second_order import SecondOrderSystem
+from ..._systems.second_order import SecondOrderSystem, replace
 from .galerkin import project_on_basis
 
 _no_derivative = refusing_derivatives(
@@ -20,14 +20,15 @@ def with_derivative(
     system: SecondOrderSystem,
     V: Float[Array, "n m"],
     W: Float[Array, "n m"] | None,
+    massless: int,
 ) -> SecondOrderSystem:
     """`small`, moving as the projection of `system` does.
 
     The basis spans the solutions and the adjoint solutions, which make up a first derivative. A
     second needs the derivatives of those solutions, and they lie outside it.
     """
-    moving, fixed = eqx.partition(system, is_traced)
-    projected = project_on_basis(eqx.combine(_first_order_only(moving), fixed), V, W)
+    moving, fixed = eqx.partition(replace(system, rigid_modes=small.rigid_modes), is_traced)
+    projected = project_on_basis(eqx.combine(_first_order_only(moving), fixed), V, W, massless)
     return moving_like(small, projected)
 
 

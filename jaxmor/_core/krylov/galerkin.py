@@ -7,15 +7,16 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
 from ..._equations.pencil import multiply
-from ..._jax import compiled, epsilon, lapack
+from ..._jax import compiled, epsilon, lapack, moving_like
 from ..._jax.matrices import Matrix
 from ..._systems.second_order import SecondOrderSystem, replace, transformed
 
 
-@compiled()
+@compiled("massless")
 def project_on_basis(
-    system: SecondOrderSystem, V: Float[Array, "n m"], W: Float[Array, "n m"] | None
+    system: SecondOrderSystem, V: Float[Array, "n m"], W: Float[Array, "n m"] | None, massless: int
 ) -> SecondOrderSystem:
+    """The last `massless` vectors are null vectors of the M that the basis was built for."""
     W = V if W is None else W
     square = system.M, system.D, system.K
     small = jnp.stack([_congruence(A, V, W) for A in square])
@@ -24,15 +25,32 @@ def project_on_basis(
     # the plain projection, in directions that break the structure too.
     fixed = stop_gradient(small)
     M, D, K = _structured(fixed, rounding) + (small - fixed)
-    X0, V0 = system.X0, system.V0
+    X0, V0, regular = system.X0, system.V0, M
+    if massless:
+        light = jnp.arange(len(M)) >= len(M) - massless
+        light &= abs(jnp.diagonal(M)) <= epsilon(M) ** 0.25 * jnp.diagonal(rounding[0])
+        M = moving_like(jnp.where(light | light[:, None], 0, M), M)
+        regular = M + jnp.diag(light)
     if X0 is not None:
-        inside = lapack.solve(M, W.T @ multiply(system.M, X0))
+        inside = lapack.solve(regular, W.T @ multiply(system.M, X0))
         # What the basis misses of a displacement is projected in K's inner product: the output
         # then errs only as far as the adjoint solution does, whatever the damping.
-        X0 = inside + lapack.solve(K, W.T @ multiply(system.K, X0 - V @ inside))
+        X0 = inside + _deflection(M, K, W.T @ multiply(system.K, X0 - V @ inside), system)
     if V0 is not None:
-        V0 = lapack.solve(M, W.T @ multiply(system.M, V0))
+        V0 = lapack.solve(regular, W.T @ multiply(system.M, V0))
     return replace(transformed(system, (M, D, K), W.T, V, V.T), X0=X0, V0=V0)
+
+
+def _deflection(M: Array, K: Array, forces: Array, system: SecondOrderSystem) -> Array:
+    """K⁻¹ forces. A free body is held by soft springs, whose effect refinement takes out again."""
+    if not system.rigid_modes:
+        return lapack.solve(K, forces)
+    softest = jnp.sort(jnp.append(abs(jnp.diagonal(stop_gradient(K))), 1))[system.rigid_modes]
+    # Twenty times the most that rounding is allowed to leave of a rigid-body mode's stiffness.
+    flexibility, deflection = lapack.inv(K + 0.2 * softest * M), jnp.zeros_like(forces)
+    for _ in range(12):
+        deflection += flexibility @ (forces - K @ deflection)
+    return deflection
 
 
 def _image(A: Matrix, v: Float[Array, " n"]) -> Float[Array, " n"]:

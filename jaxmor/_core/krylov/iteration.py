@@ -8,9 +8,11 @@ from tqdm import tqdm
 from ..._errors import ArgumentError
 from ..._jax import require_memory
 from ..._systems.defects import Defect
-from .admissibility import mass_solver, refusal, stiffness_factors
+from ..._systems.second_order import SecondOrderSystem
+from .admissibility import refusal, refuse_lasting_motion
 from .basis import Basis
 from .estimate import Change, compare
+from .limits import factors_at, far_shift, find_limits
 from .scaled_pencil import ScaledPencil
 from .scales import Scales, find_scales
 from .sequences import GeneralSequence, ModalSequence
@@ -36,10 +38,17 @@ class LastRound(NamedTuple):
 
 
 def iterate(
-    pencil: ScaledPencil, ports: PortRows, tol: float, max_size: int, bar: tqdm
+    system: SecondOrderSystem,
+    pencil: ScaledPencil,
+    ports: PortRows,
+    keep_unstable: bool,
+    tol: float,
+    max_size: int,
+    bar: tqdm,
 ) -> LastRound:
     penalised = ports_use_penalties(pencil, ports)
-    outcome = _rounds(pencil, ports, tol, max_size, bar, penalised)
+    space = _Space(system, pencil, ports, keep_unstable, max_size, min(tol, 1e-8) / 10)
+    outcome = _rounds(space, tol, max_size, bar, penalised)
     # Rounding is no failure as a rule, but a penalty's has no limit, and a smaller one cures it.
     if penalised and outcome.converged:
         swamped = bool((outcome.errors > max(2 * tol, 1e-4) * outcome.change.norms).any())
@@ -47,13 +56,10 @@ def iterate(
     return outcome
 
 
-def _rounds(
-    pencil: ScaledPencil, ports: PortRows, tol: float, max_size: int, bar: tqdm, penalised: bool
-) -> LastRound:
-    space = _Space(pencil, ports, max_size, min(tol, 1e-8) / 10)
-    basis, scales, n = space.basis, space.scales, pencil.size
+def _rounds(space: "_Space", tol: float, max_size: int, bar: tqdm, penalised: bool) -> LastRound:
+    basis, scales, n = space.basis, space.scales, space.basis.pencil.size
     fine, change = space.surrogate(basis.size), None
-    plan: list[complex] = [0.0]
+    plan: list[complex] = [space.limits.origin]
     growth = _STEADY
     while True:
         target, turns = space.next_size(fine.size, growth), basis.turns
@@ -77,11 +83,11 @@ def _rounds(
         settled = stalled or tail * change.excess <= 1
         unvisited = [] if complete else space.shifts.unvisited(change)
         stable = not _lasting_poles(fine, scales).size
-        converged = settled and stable and not unvisited
+        converged = settled and stable and not unvisited and _keep_alike(fine, coarse)
         if converged or fine.size == max_size:
             result = fine
             suffices = converged and (1 + tail) * change.excess <= 1 and basis.turns == turns
-            if suffices and not _lasting_poles(coarse, scales).size:
+            if suffices and not _lasting_poles(coarse, scales).size and not coarse.unstable.size:
                 result, tail = coarse, 1 + tail
             errors = np.where(stable, tail * change.errors + change.rounding, np.inf)
             vectors, due = basis.vectors[: result.size], tuple(unvisited if settled else ())
@@ -96,18 +102,35 @@ class _Space:
     """The basis with the sequences that extend it. Making one checks the model."""
 
     def __init__(
-        self, pencil: ScaledPencil, ports: PortRows, max_size: int, cancellation: float
+        self,
+        system: SecondOrderSystem,
+        pencil: ScaledPencil,
+        ports: PortRows,
+        keep_unstable: bool,
+        max_size: int,
+        cancellation: float,
     ) -> None:
-        solve_mass, definite_mass = mass_solver(pencil)
-        stiffness = stiffness_factors(pencil, definite_mass)
-        self.scales = scales = find_scales(pencil, stiffness)
-        self.shifts = Shifts(pencil, stiffness, scales.lowest)
+        self.limits, mass, stiffness = limits, *_ = find_limits(system, pencil, keep_unstable)
+        if limits.rigid < pencil.size and not pencil.D.count_nonzero():
+            raise refusal(Defect.NO_DAMPING)
+        if limits.rigid < pencil.size and not keep_unstable:
+            refuse_lasting_motion(pencil, mass.definite, stiffness)
+        self.scales = scales = find_scales(pencil, stiffness, limits.elastic)
+        self.shifts = Shifts(pencil, stiffness, scales.lowest, limits.origin)
         self.basis = basis = Basis(pencil, max_size, scales.product_type)
         self._ports, self._max_size, self._cancellation = ports, max_size, cancellation
 
-        kicks = np.vstack([solve_mass(ports.B.T, "N").T, ports.V0])
+        forces, delay, far = ports.B, 0.0, None
+        if (solve_mass := mass.solve) is None:
+            # With no M⁻¹, the motion that a blow starts is read a moment after it.
+            shift = far_shift(pencil, limits.null_mass or 0)
+            far, delay = factors_at(pencil, shift), 1 / shift
+            solve_mass, forces = far.solve, np.vstack([ports.B, ports.V0 @ pencil.M.T])
+        kicks = solve_mass(forces.T, "N").T
+        kicks = np.vstack([kicks, ports.V0]) if far is None else kicks
         adjoint_kicks = solve_mass(np.vstack([ports.C, ports.Cv]).T, "T").T
         start = np.vstack([ports.X0, kicks, adjoint_kicks])
+        basis.add(limits.shapes)
         start = basis.add(start if start.any() else pencil.probe()[None])
         if max_size <= basis.size < pencil.size:
             raise ArgumentError(
@@ -120,8 +143,16 @@ class _Space:
         self._sequences = (
             [ModalSequence(basis, start)]
             if pencil.is_modal
-            else [GeneralSequence(basis, *sides[trans], scales.middle, trans) for trans in sides]
+            else [
+                GeneralSequence(basis, *sides[trans], delay, scales.middle, trans)
+                for trans in sides
+            ]
         )
+        if far is not None:
+            # These steps set the massless motion apart from the rest, to rounding.
+            for sequence in 2 * self._sequences:
+                if len(sequence.last):
+                    sequence.step(1 / delay, far)
 
     def next_size(self, size: int, growth: float) -> int:
         n, width = self.basis.pencil.size, sum(len(s.last) for s in self._sequences)
@@ -153,7 +184,7 @@ class _Space:
 
     def surrogate(self, size: int) -> Surrogate:
         """The projection, after turning the basis to its modes if it cancels too much."""
-        surrogate = Surrogate(self.basis, size, self._ports, self.scales.middle)
+        surrogate = Surrogate(self.basis, size, self._ports, self.scales, self.limits)
         for _ in range(3):
             if surrogate.cancellation <= self._cancellation:
                 break
@@ -162,17 +193,23 @@ class _Space:
             for sequence in self._sequences:
                 if isinstance(sequence, GeneralSequence):
                     sequence.rotate(rotation)
-            surrogate = Surrogate(self.basis, size, self._ports, self.scales.middle)
+            surrogate = Surrogate(self.basis, size, self._ports, self.scales, self.limits)
         return surrogate
 
 
 def _lasting_poles(surrogate: Surrogate, scales: Scales) -> np.ndarray:
     """The poles that cannot be told to decay, the worst first."""
-    if surrogate.is_dissipative:
+    if surrogate.is_dissipative or surrogate.limits.keep_unstable:
         return np.empty(0, complex)
     poles = surrogate.poles
     margin = 0 if surrogate.is_modal else scales.solver_rounding(np.abs(poles))
     return np.sort(poles[np.real(poles) >= -np.maximum(margin, 1e-14 * np.abs(poles))])[::-1]
+
+
+def _keep_alike(fine: Surrogate, coarse: Surrogate) -> bool:
+    """Whether the unstable poles that would be kept have stopped moving, and so are the model's."""
+    gaps = np.abs(fine.unstable[:, None] - coarse.unstable).min(axis=1, initial=np.inf)
+    return bool((gaps <= 1e-7 * np.abs(fine.unstable)).all())
 
 
 def _refuse_lasting_poles(fine: Surrogate, coarse: Surrogate, scales: Scales) -> None:

@@ -8,6 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..._jax.matrices import to_scipy
 from ..._sparse.lu import factorise
+from ..._systems.rigid import typical_square
 from ..._systems.second_order import SecondOrderSystem
 
 # Structure that holds to this many units of rounding, row by row, is taken to be exact.
@@ -59,19 +60,22 @@ def scaled_pencil(system: SecondOrderSystem) -> ScaledPencil:
     M, D, K = (sp.csr_array(to_scipy(A), dtype=float) for A in (system.M, system.D, system.K))
     eps = float(np.finfo(system.M.dtype).eps)
     rounding = _ROUNDING_UNITS * eps
-    weights = np.where(M.diagonal() < 0, -1.0, 1.0)
-    if not all(_is_symmetric(_scale(A, weights, _units(M)), rounding) for A in (M, D, K)):
+    inertias = M.diagonal()
+    if not inertias.all():  # a massless unknown counts as one of an ordinary frequency
+        inertias = np.where(inertias != 0, inertias, K.diagonal() / typical_square(M, K))
+    weights = np.where(inertias < 0, -1.0, 1.0)
+    if not all(_is_symmetric(_scale(A, weights, _units(inertias)), rounding) for A in (M, D, K)):
         weights = weights * _symmetrising_weights(M, D, K, rounding)
-    units = _units(sp.diags_array(weights) @ M)
+    units = _units(weights * inertias)
     M, D, K = (_scale(A, weights, units) for A in (M, D, K))
     m, d, k = (_is_symmetric(A, rounding) for A in (M, D, K))
-    rayleigh = _rayleigh(M, D, K, rounding)
+    rayleigh = rayleigh_fit(M, D, K, rounding)
     return ScaledPencil(M, D, K, np.arange(len(units)), units, weights, (m, d, k), rayleigh, eps)
 
 
-def _units(M: sp.csr_array) -> np.ndarray:
+def _units(inertias: np.ndarray) -> np.ndarray:
     """About 1/√Mᵢᵢ, in powers of two so that scaling rounds nothing."""
-    size = np.abs(M.diagonal())
+    size = np.abs(inertias)
     return np.exp2(-np.round(np.log2(np.where(size > 0, size, 1.0)) / 2))
 
 
@@ -92,9 +96,10 @@ def _is_symmetric(A: sp.csr_array, rounding: float) -> bool:
     return bool((_row_sums(A - A.T) <= rounding * _row_sums(A)).all())
 
 
-def _rayleigh(
+def rayleigh_fit(
     M: sp.csr_array, D: sp.csr_array, K: sp.csr_array, rounding: float
 ) -> tuple[float, float] | None:
+    """a and b, if D = a M + b K but for this share of each row."""
     probe, sizes = _probe(M), _row_sums(D)
     if not sizes.all():
         return None

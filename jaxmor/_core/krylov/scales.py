@@ -30,14 +30,18 @@ class Scales(NamedTuple):
         return stiffness / at + self.damping_rounding + self.eps * at + self.solver_rounding(at)
 
 
-def find_scales(pencil: ScaledPencil, stiffness: Factors) -> Scales:
+def find_scales(pencil: ScaledPencil, stiffness: Factors, elastic: float | None) -> Scales:
+    """A free body has the factors at a small shift, and its lowest `elastic` frequency."""
     M, D, K = pencil.matrices
     mode = pencil.probe()
-    typical = np.median(abs(K).sum(axis=1) / abs(M).sum(axis=1)) ** 0.5
+    stiffnesses, masses = abs(K).sum(axis=1), abs(M).sum(axis=1)
+    both = (stiffnesses > 0) & (masses > 0)
+    typical = np.median(stiffnesses[both] / masses[both]) ** 0.5 if both.any() else elastic or 1.0
     lowest = typical
     for _ in range(4):
         mode = stiffness.solve(M @ mode)
         lowest, mode = np.linalg.norm(mode) ** -0.5, mode / np.linalg.norm(mode)
+    lowest = elastic or lowest
 
     def rounding(A: sp.csr_array) -> float:
         """The rows round independently, so their errors add in squares."""

@@ -36,16 +36,20 @@ class GeneralSequence:
         basis: Basis,
         positions: np.ndarray,
         velocities: np.ndarray,
+        delay: float,
         frequency: float,
         trans: str,
     ) -> None:
-        """Starts from each of `positions` and of `velocities`, which the basis must span."""
+        """Starts from each of `positions` and of `velocities`, which the basis must span.
+
+        With each velocity goes the position that it reaches after `delay`.
+        """
         self.basis, self.frequency, self.trans = basis, frequency, trans
         # A state is a row (frequency·x₁, x₁', frequency·x₂, ...), so it grows at its end.
         start = np.vstack(
             [
                 np.kron(positions @ basis.vectors.T, [1, 0]),
-                np.kron(velocities @ basis.vectors.T, [0, 1]),
+                np.kron(velocities @ basis.vectors.T, [frequency * delay, 1]),
             ]
         )
         self.states = self.last = orthonormalise(start, start[:0])

@@ -14,12 +14,15 @@ _REACH = 30  # a step shows the error at frequencies within this factor of its s
 class Shifts:
     """Moves the shift to where the error is, as often as the price of a factorisation allows.
 
-    It starts at zero, which alone serves most structures well, and holds one factorisation.
+    It starts at zero, or near it for a free body, which alone serves most structures well. It holds
+    one factorisation.
     """
 
-    def __init__(self, pencil: ScaledPencil, stiffness: Factors, lowest: float) -> None:
+    def __init__(
+        self, pencil: ScaledPencil, stiffness: Factors, lowest: float, origin: float
+    ) -> None:
         self._pencil, self._fill, self._lowest = pencil, stiffness.nnz, lowest
-        self._current: complex = 0.0
+        self._current: complex = origin
         self._factors: Factors | None = stiffness
         self._savings = 0.0  # in factorisations
         self._visited: list[float] = []

@@ -1,12 +1,17 @@
 """The system projected on the basis so far, in the coordinates of its undamped modes."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg as la
 
 from .basis import Basis, with_structure
+from .limits import Limits
+from .scales import Scales
+from .undamped import symmetric_part, undamped_modes
+
+_FARTHEST = 1e6  # times the middle frequency: beyond it, a singular M leaves poles to rounding
 
 
 class PortRows(NamedTuple):
@@ -23,24 +28,44 @@ class _Triangular(NamedTuple):
     T: np.ndarray
     starts: np.ndarray
     outputs: np.ndarray
+    unstable: np.ndarray
 
 
 class Surrogate:
-    """A small system with x ≈ basisᵀ `modes` q, whose transfer functions are cheap to evaluate."""
+    """A small system with x ≈ basisᵀ `modes` q, whose transfer functions are cheap to evaluate.
 
-    def __init__(self, basis: Basis, size: int, ports: PortRows, frequency: float) -> None:
-        pencil, vectors = basis.pencil, basis.vectors[:size]
+    Poles that are to be kept have no H2 norm. So `poles` and `response` have them moved left by
+    the lowest frequency, where their convergence still shows.
+    """
+
+    def __init__(
+        self, basis: Basis, size: int, ports: PortRows, scales: Scales, limits: Limits
+    ) -> None:
+        pencil, vectors, frequency = basis.pencil, basis.vectors[:size], scales.middle
+        self.limits, self._scales = limits, scales
         M, D, K = basis.projected(size)
-        energies, mass = np.abs(np.diag(K)), _symmetric(M)
-        modes, stiffness = _undamped_modes(mass, _symmetric(K), frequency)
+        energies, mass = np.abs(np.diag(K)), symmetric_part(M)
+        modes, stiffness, self.massless = undamped_modes(
+            mass, symmetric_part(K), frequency, limits.null_mass
+        )
+        heavy, rigid = size - self.massless, slice(limits.rigid)
         if stiffness is None:
             duals = modes
             M, D, K = (modes.T @ A @ modes for A in (M, D, K))
         else:
-            duals = mass @ modes
+            duals = la.inv(modes).T if self.massless else mass @ modes
+            if pencil.symmetric[2]:  # a count that the user gave must stay plausible
+                stiffness[rigid] = stiffness[rigid].clip(
+                    *np.array([-0.01, 0.01]) * scales.lowest**2
+                )
             M, K = (_turned_skew(A, modes) for A in (M, K))
-            M, K = M + np.eye(size), K + np.diag(stiffness)
+            M, K = M + np.diag(np.arange(size) < heavy), K + np.diag(stiffness)
             D = D if pencil.rayleigh else modes.T @ D @ modes
+            if self.massless and not pencil.rayleigh:
+                typical = np.median(np.abs(pencil.D.diagonal())) + 1e-3 * frequency
+                noise = 4 * typical * (limits.null_mass or 0) * np.sum(modes[:, heavy:] ** 2)
+                U, rates, Vt = la.svd(D[heavy:, heavy:])
+                D[heavy:, heavy:] = U * (rates * (rates > noise)) @ Vt
         self.matrices = M, D, K = tuple(with_structure(pencil, np.stack([M, D, K])))
         self.size, self.modes, self._frequency = size, modes, frequency
         self.ports = PortRows(
@@ -49,25 +74,79 @@ class Surrogate:
                 for name, rows in ports._asdict().items()
             )
         )
+        if limits.null_mass is not None:  # only its momentum counts, and the basis spans just that
+            momenta = ports.V0 @ pencil.M.T @ vectors.T @ modes
+            self.ports = self.ports._replace(
+                V0=la.lstsq(M, momenta.T, 1e-14)[0].T if len(momenta) else momenta
+            )
+        if self.massless:
+            self._tidy_massless_ports(ports)
         self.is_modal = stiffness is not None and pencil.is_modal
         # If every motion loses energy, the system is stable whatever rounding does to its poles.
         conserving = pencil.symmetric[0] and pencil.symmetric[2] and stiffness is not None
-        self.is_dissipative = conserving and (np.diag(K) > 0).all() and _is_definite(_symmetric(D))
+        self.is_dissipative = (
+            conserving and (np.diag(K) > 0).all() and _is_definite(symmetric_part(D))
+        )
 
         # A smooth mode that is a sum of rough vectors gets its stiffness by cancellation. This is
         # the worst rounding from that, relative to the width of the mode's resonance.
         k, d = np.abs(np.diag(K)), np.abs(np.diag(D))
         widths = np.maximum(np.minimum(k, d * np.sqrt(k)), 1e-6 * k + np.finfo(float).tiny)
         cancelled = (energies @ modes**2 - 100 * k).clip(0)
+        cancelled[rigid] = 0
         self.cancellation = float((np.finfo(float).eps * cancelled / widths).max())
+
+    def _tidy_massless_ports(self, given: PortRows) -> None:
+        """Rounding must not pass for a force that reaches an output at once."""
+        heavy = self.size - self.massless
+        noise = max(1e-9, self.limits.null_mass or 0) * la.norm(self.modes[:, heavy:])
+        for name in ("B", "C", "Cv"):
+            rows, whole = getattr(self.ports, name)[:, heavy:], getattr(given, name)
+            rows[la.norm(rows, axis=1) <= noise * la.norm(whole, axis=1)] = 0
 
     @cached_property
     def poles(self) -> np.ndarray:
+        if self.is_modal:
+            poles = self._modal_poles - np.tile(self._offsets, 2)
+        else:
+            inverses = np.diag(self._triangular.T)
+            poles = self._frequency - 1 / np.where(inverses == 0, 1e-100, inverses)
+        if self.limits.null_mass is None:
+            return poles
+        far = np.abs(poles) > (1e99 if self.is_modal else _FARTHEST * self._frequency)
+        return np.where(far, -np.abs(poles[~far]).max(initial=self._frequency), poles)
+
+    @cached_property
+    def unstable(self) -> np.ndarray:
+        """The poles that `keep_unstable` keeps."""
+        if not self.limits.keep_unstable:
+            return np.empty(0, complex)
         if not self.is_modal:
-            return self._frequency - 1 / np.diag(self._triangular.T)
-        d, k = (np.diag(A) for A in self.matrices[1:])
-        fast = -(d + np.copysign(1, d) * np.sqrt(d * d - 4 * k + 0j)) / 2
-        return np.concatenate([fast, k / fast])
+            return self._triangular.unstable
+        poles = self._modal_poles.reshape(2, -1)[:, self.limits.rigid :]
+        return poles[self._lasts(poles)]
+
+    @cached_property
+    def _modal_poles(self) -> np.ndarray:
+        m, d, k = (np.diag(A) for A in self.matrices)
+        fast = -(d + np.copysign(1, d) * np.sqrt(d * d - 4 * m * k + 0j)) / 2
+        slow = np.where(fast == 0, np.where(m == 0, -1e100, 0), k / np.where(fast == 0, 1, fast))
+        return np.concatenate([np.where(m == 0, -1e100, fast), slow])
+
+    @cached_property
+    def _offsets(self) -> np.ndarray:
+        """How far each mode of a modal system is moved."""
+        kept = np.arange(self.size) < self.limits.rigid
+        if self.limits.keep_unstable:
+            kept |= self._lasts(self._modal_poles).reshape(2, -1).any(axis=0)
+        return kept * self._scales.lowest
+
+    def _lasts(self, poles: np.ndarray) -> np.ndarray:
+        sizes = np.abs(poles)
+        if self.is_modal:
+            return np.real(poles) >= -1e-14 * sizes
+        known = self.limits.null_mass is None or sizes < _FARTHEST * self._frequency
+        return (np.real(poles) >= -16 * self._scales.solver_rounding(sizes)) & known
 
     def response(self, frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The transfer functions at iω, (ω, outputs, all channels' columns), and their scale.
@@ -78,11 +157,12 @@ class Surrogate:
         if not self.is_modal:
             return _product(self._observed(s[:, 0]), self._triangular.starts)
         B, X0, V0, C, Cv = self.ports
-        d, k = (np.diag(A) for A in self.matrices[1:])
-        flexibility = (1 / (s * (s + d) + k))[:, None]
+        m, d, k = (np.diag(A) for A in self.matrices)
+        s = s + self._offsets if self._offsets.any() else s
+        flexibility = (1 / (s * (s * m + d) + k))[:, None]
         forced = flexibility * (C + s[:, None] * Cv)
-        released = flexibility * ((s + d)[:, None] * C - k * Cv)
-        parts = _product(forced, B), _product(released, X0), _product(forced, V0)
+        released = flexibility * ((s * m + d)[:, None] * C - k * Cv)
+        parts = _product(forced, B), _product(released, X0), _product(forced, m * V0)
         values, scales = (np.concatenate(part, axis=2) for part in zip(*parts, strict=True))
         return values, scales
 
@@ -90,7 +170,8 @@ class Surrogate:
     def _triangular(self) -> _Triangular:
         """The Schur form of (frequency - A)⁻¹, for the first-order form in (|ω| q, q')."""
         (M, D, K), (B, X0, V0, C, Cv), frequency = self.matrices, self.ports, self._frequency
-        scale = np.sqrt(np.abs(np.diag(K)) + np.finfo(float).eps * frequency**2)
+        least = np.finfo(float).eps * frequency**2 + (self.limits.elastic or 0) ** 2
+        scale = np.sqrt(np.abs(np.diag(K)) + least)
         shifted = la.lu_factor(frequency**2 * M + frequency * D + K)
         top = la.lu_solve(shifted, np.hstack([(frequency * M + D) / scale, M]))
         bottom = la.lu_solve(shifted, np.hstack([-K / scale, frequency * M]))
@@ -102,11 +183,33 @@ class Surrogate:
             (scale * X0) @ inverse[:, : self.size].T,
             V0 @ inverse[:, self.size :].T,
         ]
-        return _Triangular(T, np.vstack(starts) @ U.conj(), np.hstack([C / scale, Cv]) @ U)
+        starts, outputs = np.vstack(starts) @ U.conj(), np.hstack([C / scale, Cv]) @ U
+        return self._with_kept_moved(_Triangular(T, starts, outputs, np.empty(0, complex)))
+
+    def _with_kept_moved(self, form: _Triangular) -> _Triangular:
+        (T, starts, outputs, _), lowest = form, self._scales.lowest
+        poles = self._frequency - 1 / np.where(np.diag(T) == 0, 1e-100, np.diag(T))
+        sizes = np.abs(poles)
+        beyond = np.append(np.sort(sizes), np.inf)[2 * self.limits.rigid]
+        slow = sizes < min(0.999 * beyond, lowest)
+        unstable = self._lasts(poles) & ~slow & self.limits.keep_unstable
+        if not (slow | unstable).any():
+            return form
+        lapack: Any = la.lapack
+        T, U, _, m, *_ = lapack.ztrsen(slow | unstable, T, np.eye(len(T)), job="N")
+        starts, outputs = starts @ U.conj(), outputs @ U
+        if m < len(T):
+            Z, scale, _ = lapack.ztrsyl(T[:m, :m], T[m:, m:], T[:m, m:], isgn=-1)
+            starts[:, :m] += starts[:, m:] @ Z.T / scale
+            outputs[:, m:] -= outputs[:, :m] @ Z / scale
+            T[:m, m:] = 0
+        moved = np.triu(la.inv(np.eye(m) + lowest * T[:m, :m]))
+        T[:m, :m], starts[:, :m] = moved @ T[:m, :m], starts[:, :m] @ moved.T
+        return _Triangular(T, starts, outputs, poles[unstable])
 
     def _observed(self, s: np.ndarray) -> np.ndarray:
         """C (I + (s - frequency) T)⁻¹ for every s at once, by blocked substitution."""
-        T, _, outputs = self._triangular
+        T, _, outputs, _ = self._triangular
         offsets = np.repeat(s - self._frequency, len(outputs))
         rows = np.tile(outputs.T, len(s))
         for start in range(0, len(T), 32):
@@ -116,34 +219,6 @@ class Surrogate:
                 rows[j] -= offsets * (T[start:j, j] @ rows[start:j])
                 rows[j] /= 1 + offsets * T[j, j]
         return rows.T.reshape(len(s), len(outputs), -1)
-
-
-def _undamped_modes(
-    M: np.ndarray, K: np.ndarray, frequency: float
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """Modes of unit mass and their stiffnesses, lowest first; failing that, K's eigenvectors."""
-    try:
-        # Inverting about a middle frequency keeps both ends of a stiff spectrum accurate.
-        modes = la.eigh(M, K + frequency**2 * M)[1][:, ::-1]
-        # The very highest modes come out orthogonal in K's inner product but not quite in M's.
-        root = la.cholesky(modes.T @ M @ modes, lower=True)
-    except la.LinAlgError:
-        return la.eigh(K)[1], None
-    modes = la.solve_triangular(root, modes.T, lower=True).T
-    stiffness = np.diag(root) ** -2 - frequency**2
-    if stiffness.max() > 1e6 * frequency**2:  # too far up to be told apart: solve for those again
-        high = stiffness > 1e3 * frequency**2
-        upper = modes[:, high]
-        turn, values = _undamped_modes(
-            np.eye(high.sum()), _symmetric(upper.T @ K @ upper), 1e3 * frequency
-        )
-        if values is not None:
-            modes[:, high], stiffness[high] = upper @ turn, values
-    return modes, stiffness
-
-
-def _symmetric(A: np.ndarray) -> np.ndarray:
-    return (A + A.T) / 2
 
 
 def _turned_skew(A: np.ndarray, modes: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from ..._core.kept.modes import Kept
 from ..._core.state_space import POSITIONS, VELOCITIES, StateSpace, state_space
 from ..._equations.balancing import cuts_a_tie
 from ..._equations.scaling import power_of_two
@@ -12,12 +13,14 @@ from ..._gramians.norms import ObservedCore
 from ..._jax import compiled, concrete, either, epsilon, moving_like, warn
 from ..._jax.matrices import to_dense
 from ..._systems.channels import DRIVE_NAMES, Channels, one_by_one
-from ..._systems.second_order import SecondOrderSystem, replace
+from ..._systems.second_order import SecondOrderSystem, output_matrices, replace
 from ..._systems.standard_form import column_frequencies, interleave
 from ..bases import NestedBases
 from ..error_system import model_errors
+from ..formulas.abstract import Bases
+from ..kept import after_kept, kept_model, side_by_side_with
 from ..padding import with_idle_oscillators
-from ..projection import Projection
+from ..projection import Projection, project
 from .first_order import Projected, projected_on
 from .second_order import Realisation, driving_columns, second_order
 
@@ -28,7 +31,49 @@ def project_state(
     order: Int[Array, ""] | int,
     counted: Bool[ArrayLike, "3"],
 ) -> Projection:
-    """The model of twice `order` balanced states, for the counted channels, padded to the width."""
+    """The model of `order` unknowns, for the counted channels, padded to the width."""
+    if (kept := observed.core.kept) is None:
+        return _of_stable_part(observed, nested, order, counted)
+    rest = _of_stable_part(observed, nested, jnp.maximum(order - kept.held, 0), counted)
+    result, n = _with_kept(observed, kept, rest, order), observed.core.system.order
+    if nested.complete is None or (isinstance(order, int) and order < n):
+        return result
+    return _whole_at_full_order(observed, nested, result, order)
+
+
+@compiled()
+def _with_kept(
+    observed: ObservedCore, kept: Kept, rest: Projection, order: Int[Array, ""] | int
+) -> Projection:
+    own = kept_model(observed.core, kept)
+    V, Vv, W = (
+        after_kept(getattr(own, name), getattr(rest, name), kept.held) for name in ("V", "Vv", "W")
+    )
+    model, rank = side_by_side_with(own.model, rest.model, kept.held), rest.rank + kept.held
+    stable, rank = rest.stable & (order >= kept.held), jnp.minimum(rank, order).astype(rank.dtype)
+    return rest._replace(model=model, V=V, Vv=Vv, W=W, stable=stable, rank=rank)
+
+
+@compiled()
+def _whole_at_full_order(
+    observed: ObservedCore, nested: NestedBases, result: Projection, order: Int[Array, ""] | int
+) -> Projection:
+    """Kept apart, the two parts may need more unknowns than the core has."""
+    eye = jnp.eye(*result.V.shape, dtype=result.V.dtype)
+    bases = Bases(eye, eye, eye)
+    whole = project(observed, nested._replace(leading=bases, complete=bases), len(eye))
+    C, Cv = output_matrices(whole.model)
+    whole = whole._replace(model=replace(whole.model, C=C, Cv=Cv), Vv=jnp.zeros_like(eye))
+    return either(jnp.asarray(order >= len(eye)), whole, result)
+
+
+def _of_stable_part(
+    observed: ObservedCore,
+    nested: NestedBases,
+    order: Int[Array, ""] | int,
+    counted: Bool[ArrayLike, "3"],
+) -> Projection:
+    """The model of twice `order` balanced states."""
     V, W, projected, states, whole, tied = _cut(observed.core.states, nested, order, counted)
     realisation = second_order(projected, states, order, counted, whole, tied)
     _warn_of_dropped_states(nested.singular_values, states, realisation.states)
@@ -80,7 +125,7 @@ def as_projection(
     drives = dict(zip(DRIVE_NAMES, one_by_one(form.drives, core.states.starts), strict=True))
     C, Cv = outputs[:, POSITIONS::2], outputs[:, VELOCITIES::2]
     model = replace(core.system, M=eye, D=form.D, K=form.K, C=C, Cv=Cv, **drives)
-    model, for_errors = with_idle_oscillators(model, eye * ~first.live[::2], eye)
+    model, for_errors = with_idle_oscillators(model, eye * ~first.live[::2], eye, core.kept)
 
     V = jnp.where(jnp.arange(len(form.S)) < form.states, V, 0)
     errors, stable = _errors(observed, for_errors, form, V)

@@ -1,0 +1,1 @@
+"""Modes that do not decay: found, set aside, and kept exactly."""

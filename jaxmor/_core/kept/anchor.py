@@ -1,0 +1,69 @@
+"""Springs that hold the rigid-body modes, and leave all others as they are."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Array, Bool, Float
+
+from ..._jax import concrete, with_values
+from ..._jax.matrices import Matrix, to_scipy
+from ..._systems.digits import entry_rounding
+from ..._systems.rigid import rigid_body_modes, rigid_count
+from ..._systems.second_order import SecondOrderSystem
+from ..krylov.scaled_pencil import rayleigh_fit
+
+Shapes = Float[Array, "n rigid"]
+
+
+class Anchor(NamedTuple):
+    """K + forces · (frequency² - stiffness) · momentaᵀ is regular."""
+
+    right: Shapes
+    left: Shapes
+    forces: Shapes  # M right
+    momenta: Shapes  # Mᵀ left
+    stiffness: Float[Array, "rigid rigid"]  # what rounding left of K on them
+    damping: Float[Array, "rigid rigid"]  # the same of D, if D is known to inherit it
+    frequency: Float[Array, ""]  # below the elastic modes
+    slack: Float[Array, ""]  # the size of `stiffness`
+    slack_in_damping: Float[Array, ""]  # how much of that may still be in D
+    damping_rounding: Float[Array, ""]  # the rate that the rounding of D's own entries could give
+    plausible: Bool[Array, ""]
+
+
+def counted_rigid_modes(system: SecondOrderSystem) -> int:
+    """The count given, or else the one found; 0 if it cannot be known."""
+    if system.rigid_modes is not None:
+        return system.rigid_modes
+    known = concrete((system.M, system.K))
+    return 0 if known is None else rigid_count(*map(to_scipy, known))
+
+
+def anchor_of(system: SecondOrderSystem, count: int) -> Anchor:
+    n, dtype = system.order, system.M.dtype
+    shapes = [*4 * [(n, count)], *2 * [(count, count)], *4 * [()]]
+    like = Anchor(*(np.zeros(shape, dtype) for shape in shapes), np.array(True))  # pyright: ignore
+    if not count:
+        return jax.tree.map(jax.device_put, like)
+
+    def find(*matrices: Matrix) -> Anchor:
+        return _anchor(*map(to_scipy, matrices), count=count)
+
+    return with_values(find, like, system.M, system.D, system.K)
+
+
+def _anchor(M: sp.csr_array, D: sp.csr_array, K: sp.csr_array, *, count: int) -> Anchor:
+    right, left, stiffness, elastic, plausible = rigid_body_modes(M, K, count)
+    slack, own_rounding, fit = np.linalg.norm(stiffness, 2), 0.0, (0.0, 0.0)
+    if np.isfinite(D.data).all() and plausible:
+        own_rounding = np.sum(abs(left) * (entry_rounding(D) @ abs(right)), axis=0).max()
+        rounding = 4096 * np.finfo(M.dtype).eps if M.dtype == float else 4e-6
+        fit = rayleigh_fit(*(A.astype(float) for A in (M, D, K)), rounding)
+    # No round number, so that it meets no pole of a textbook model.
+    frequency = 0.4713 * elastic**0.5
+    damping = (fit or (0, 0))[1] * stiffness
+    shapes = right, left, M @ right, M.T @ left
+    sizes = frequency, slack, slack * (fit is None), own_rounding
+    return Anchor(*shapes, stiffness, damping, *sizes, plausible)  # pyright: ignore

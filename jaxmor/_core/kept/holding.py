@@ -1,0 +1,109 @@
+"""The unknowns that hold the kept poles in a reduced model, on the host.
+
+A projection keeps a pole and its residue if its bases span the pole's right and left shapes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+from jaxtyping import Int
+
+from .subspaces import Dynamics, Matrix, Subspaces
+
+
+class Holding(NamedTuple):
+    """Bases with Wᵀ V = I. The rigid-body modes come first."""
+
+    V: Matrix
+    W: Matrix
+    of_right: Matrix  # V changes as the positions of X do, times this
+    of_left: Matrix  # and W as the velocities of Y
+    start_inverse: Matrix  # a left inverse of the map from a displacement in V to kept states
+    others: Int[np.ndarray, " n"]  # the unknowns, those first that best complete the bases
+
+
+class Alone(NamedTuple):
+    """A second-order form of the kept poles with no other visible one."""
+
+    D: Matrix
+    K: Matrix
+    correction: Matrix  # from a residual of that form to changes of K and D, stacked
+    start_inverse: Matrix
+
+
+def holding(dynamics: Dynamics, found: Subspaces, mass: Matrix) -> Holding:
+    """`mass` takes a right basis to the left one that equals it in the user's coordinates."""
+    _, _, frequencies, right, left, *_ = dynamics
+    shapes, duals = found.X[::2] / frequencies[:, None], found.Y[1::2]
+    most = len(found.matrix) - right.shape[1]
+    V = _beyond(shapes, right, left, found.noise)[:, :most]
+    W = _beyond(duals, left, right, found.noise)[:, :most]
+    # Coupling may act one way only, and then one side needs fewer directions.
+    if V.shape[1] < W.shape[1]:
+        V = np.hstack([V, _partners(W, V, right, left)])
+    elif W.shape[1] < V.shape[1]:
+        W = np.hstack([W, _partners(V, W, left, right)])
+    V, W = np.hstack([right, V]), np.hstack([left, W])
+
+    mirrored = mass @ V
+    gram, dual = V.T @ mirrored, la.solve(W.T @ V, W.T).T
+    symmetric = abs(mirrored - dual @ gram).max() <= 100 * found.noise * abs(mirrored).max()
+    if symmetric and la.eigvalsh(gram).min() > 0:
+        root = la.cholesky((gram + gram.T) / 2)
+        V, dual = la.solve_triangular(root, V.T, trans="T").T, dual @ root.T
+    W = dual
+    of_right, of_left = (la.pinv(A, rtol=found.noise / 2) @ B for A, B in ((shapes, V), (duals, W)))
+    starts = (frequencies[:, None] * found.Y[::2]).T @ V
+    return Holding(V, W, of_right, of_left, _inverse(starts), _completing_order(V, W))
+
+
+def alone(dynamics: Dynamics, found: Subspaces, held: Holding) -> Alone:
+    """Unknowns q for which the kept state is (A F + F D) q + F q', with A = `found.matrix`.
+
+    Any further pole is unseen, and is moved far to the left by the rows of D that are free.
+    """
+    A, F = found.matrix, found.Y[1::2].T @ held.V
+    D = held.W.T @ dynamics.D @ held.V
+    size, eye = len(D), np.eye(len(D))
+    rate = 4 * (la.norm(A, 2) + la.norm(D, 2) + la.norm(found.stand_in, 2))
+    U, values, Vt = la.svd(F)
+    rank = int(np.sum(values > found.noise / 2 * values[0]))
+    fixed = la.svd(U[:, rank:].T @ A @ F)[2][: len(A) - rank] if rank < len(A) else eye[:0]
+    D = D + rate * (eye - fixed.T @ fixed)
+    positions = A @ F + F @ D
+    K = -Vt[:rank].T / values[:rank] @ U[:, :rank].T @ A @ positions
+    K += rate**2 / 8 * Vt[rank:].T @ Vt[rank:]
+    correction = _inverse(np.hstack([F, A @ F / rate]), columns=False)
+    correction[size:] /= rate
+    return Alone(D, K, correction, _inverse(positions))
+
+
+def _inverse(A: Matrix, columns: bool = True) -> Matrix:
+    """The pseudo-inverse, however unlike the sizes of the columns are."""
+    sizes = la.norm(A, axis=0) if columns else np.ones(A.shape[1])
+    sizes = np.where(sizes > 1e-14 * sizes.max(), sizes, np.inf)
+    return la.pinv(A / sizes, rtol=1e-14) / sizes[:, None]
+
+
+def _beyond(shapes: Matrix, known: Matrix, duals: Matrix, noise: float) -> Matrix:
+    """An orthonormal basis of what the shapes add to those known."""
+    U, values, _ = la.svd(shapes - known @ (duals.T @ shapes), full_matrices=False)
+    U = U[:, values > noise * la.norm(shapes, 2)]
+    return U - known @ (duals.T @ U)
+
+
+def _partners(more: Matrix, fewer: Matrix, known: Matrix, duals: Matrix) -> Matrix:
+    """Directions for those of `more` that none of `fewer` pairs with."""
+    unpaired = more @ la.svd(fewer.T @ more)[2][fewer.shape[1] :].T if fewer.size else more
+    return unpaired - known @ (duals.T @ unpaired)
+
+
+def _completing_order(V: Matrix, W: Matrix) -> Int[np.ndarray, " n"]:
+    """Elimination on V Wᵀ with diagonal pivots, which then go last."""
+    V, pivots = V.copy(), []
+    for _ in range(V.shape[1]):
+        diagonal = np.sum(V * W, axis=1)
+        pivots.append(pivot := int(np.argmax(abs(diagonal))))
+        V -= np.outer(V @ W[pivot], V[pivot]) / diagonal[pivot]
+    return np.append(np.setdiff1d(np.arange(len(V)), pivots), pivots)

@@ -1,0 +1,68 @@
+"""The kept modes of a core, and the stable system that is left without them."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._jax import epsilon, moving_like
+from ..state_space import StateSpace
+from .holding import Alone
+
+
+class Poles(eqx.Module):
+    """A X = X matrix and Yᵀ A = matrix Yᵀ, with Yᵀ X = I. Columns that are not needed are zero."""
+
+    X: Float[Array, "N width"]
+    Y: Float[Array, "N width"]
+    matrix: Float[Array, "width width"]
+    stand_in: Float[Array, "width width"]
+
+    def moved(self, A: Float[Array, "N N"]) -> Float[Array, "N N"]:
+        """A with stable poles in the place of these."""
+        return A + self.X @ (self.stand_in - self.matrix) @ self.Y.T
+
+    def stable_part(self, states: StateSpace) -> StateSpace:
+        """The response without them. The poles that stand in are neither reached nor seen."""
+
+        def without(columns: Array, X: Array, Y: Array) -> Array:
+            rest = columns - X @ (Y.T @ columns)
+            left, whole = (jnp.linalg.norm(lax.stop_gradient(x), axis=0) for x in (rest, columns))
+            return moving_like(jnp.where(left <= 256 * epsilon(X) * whole, 0, rest), rest)
+
+        starts = jax.tree.map(lambda b: without(b, self.X, self.Y), states.starts)
+        return StateSpace(self.moved(states.A), without(states.C.T, self.Y, self.X).T, starts)
+
+    def own_part(self, states: StateSpace) -> StateSpace:
+        starts = jax.tree.map(lambda b: self.Y.T @ b, states.starts)
+        return StateSpace(self.matrix, states.C @ self.X, starts)
+
+
+class Kept(eqx.Module):
+    """The kept poles, and bases with Wᵀ V = I whose first `held` columns hold them."""
+
+    poles: Poles
+    V: Float[Array, "n width"]
+    W: Float[Array, "n width"]
+    start_inverse: Float[Array, "width width"]
+    others: Int[Array, " n"]
+    alone: Alone
+    held: Int[Array, ""]
+    count: Int[Array, ""]  # as reported: what only a damper's coupling adds is left out
+    coupled: Bool[Array, ""]
+    anchor: Float[Array, ""]  # a frequency for the rigid-body modes, or zero
+    slack: Float[Array, ""]  # the stiffness that was taken for rounding
+    rigid: int = eqx.field(static=True)
+
+    @property
+    def idle(self) -> Float[Array, "width width"]:
+        """The identity on the columns that are not needed."""
+        return jnp.diag(jnp.arange(self.V.shape[1]) >= self.held).astype(self.V.dtype)
+
+    def beside_right(self, shapes: Float[Array, "n k"]) -> Float[Array, "n k"]:
+        """Shapes without their part in V."""
+        return shapes - self.V @ (self.W.T @ shapes)
+
+    def beside_left(self, shapes: Float[Array, "n k"]) -> Float[Array, "n k"]:
+        return shapes - self.W @ (self.V.T @ shapes)

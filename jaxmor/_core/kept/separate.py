@@ -1,0 +1,232 @@
+"""The decomposition of M, D and K that have modes to keep.
+
+The host finds the subspaces. Their first derivative solves a Sylvester equation with the stable
+part, whose decomposition the Gramians need anyway.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ..._equations.decomposition import Decomposition, decompose, sylvester
+from ..._equations.solvers.abstract import AbstractSolver
+from ..._equations.solvers.bartels_stewart import BartelsStewart
+from ..._equations.solvers.modal import Modal
+from ..._equations.solvers.sign_function import SignFunction
+from ..._jax import compiled, concrete, lapack, moving_like, refusing_derivatives, with_values
+from ..._jax.matrices import Matrix, to_dense
+from ..._systems.coordinates import Square
+from ..._systems.defects import Defect, first_defect
+from ..._systems.standard_form import StandardForm, standard_form, state_matrix
+from .anchor import Anchor
+from .holding import Alone, Holding, alone, holding
+from .modes import Kept, Poles
+from .subspaces import Dynamics, schur_subspaces, uncoupled_subspaces, without_rounding
+
+MOST_TRACED_POLES = 16  # that do not decay, beside those of rigid-body modes
+
+_no_derivative = refusing_derivatives(
+    "A model with rigid-body or other kept modes has first derivatives only. Take differences of "
+    "the gradient."
+)
+
+
+class Keeping(NamedTuple):
+    anchor: Anchor
+    unstable: bool
+    like: Poles | None = None  # another model's, to keep the nearest to
+
+
+class _Found(NamedTuple):
+    """The host's answer, padded to one width."""
+
+    D: Square
+    right: Float[Array, "n rigid"]
+    left: Float[Array, "n rigid"]
+    poles: Poles
+    holding: Holding
+    alone: Alone
+    held: Int[Array, ""]
+    count: Int[Array, ""]
+    coupled: Bool[Array, ""]
+    defect: Int[Array, ""]
+
+
+def separate(
+    M: Matrix, D: Matrix, K: Matrix, solver: AbstractSolver, keeping: Keeping
+) -> tuple[StandardForm, Decomposition, Kept] | None:
+    """The form, its first-order matrix with the kept poles moved, and those; if there are any."""
+    anchor, modal = keeping.anchor, isinstance(solver, Modal)
+    form, shapes, mass = _anchored_form(M, D, K, anchor, modal)
+    (n, rigid), dtype = anchor.right.shape, form.K.dtype
+    given = form.D, form.K, form.frequencies, form.defect, shapes, mass, anchor, keeping.like
+    width = 2 * rigid + MOST_TRACED_POLES * keeping.unstable
+    width = min(2 * n, width if keeping.like is None else len(keeping.like.matrix))
+    flexible = keeping.unstable and keeping.like is None and concrete(given) is not None
+
+    def find(*values: PyTree) -> _Found:
+        return _find(*values, keeping.unstable, modal, None if flexible else width)
+
+    like = None if flexible else _nothing(n, rigid, width, dtype)
+    found = with_values(find, like, *given)
+    if not found.poles.X.size:
+        return None
+    return _separated(form, anchor, shapes, found, solver)
+
+
+@compiled("modal")
+def _anchored_form(
+    M: Matrix, D: Matrix, K: Matrix, anchor: Anchor, modal: bool
+) -> tuple[StandardForm, list[Array], Square]:
+    """With the anchor still in K. Also its four shapes, and M as `Embedding.one_sided` has it."""
+    M, D, K = map(to_dense, (M, D, K))
+    right, left, forces, momenta, stiffness, damping, frequency, *_ = anchor
+    eye = jnp.eye(len(stiffness), dtype=M.dtype)
+    dampers, springs = frequency * eye - damping, frequency**2 * eye - stiffness
+    held = (A + forces @ added @ momenta.T for A, added in ((D, dampers), (K, springs)))
+    form = standard_form(M, *held, modal)
+    found = {
+        Defect.NOT_RIGID: ~anchor.plausible,
+        Defect.NO_DAMPING: ~D.any() & (len(eye) < len(M)),  # a body that is all rigid needs none
+    }
+    T, L, M = form.T, form.L, lax.stop_gradient(jnp.where(jnp.isfinite(M), M, 0))
+    shapes = [L @ (M @ right), T.T @ (M.T @ left), L @ forces, T.T @ momenta]
+    D = form.D - frequency * shapes[2] @ shapes[3].T
+    return form._replace(D=D, defect=first_defect(found, form.defect)), shapes, T.T @ M.T @ T
+
+
+def _find(
+    D: np.ndarray,
+    K: np.ndarray,
+    frequencies: np.ndarray,
+    defect: np.ndarray,
+    shapes: list[np.ndarray],
+    mass: np.ndarray,
+    anchor: Anchor,
+    like: Poles | None,
+    keep_unstable: bool,
+    modal: bool,
+    width: int | None,
+) -> _Found:
+    (n, rigid), dtype = shapes[0].shape, D.dtype
+    nothing = _nothing(n, rigid, 2 * rigid if width is None else width, dtype)._replace(D=D)
+    if defect:
+        return nothing
+    D, K, frequencies, mass, right, left, forces, momenta = (
+        np.array(x, float) for x in (D, K, frequencies, mass, *shapes)
+    )
+    frequency, eps = float(anchor.frequency), float(np.finfo(dtype).eps)
+    try:
+        right = np.linalg.qr(right)[0]
+        left = np.linalg.solve(left.T @ right, left.T).T
+        K += frequency**2 * (right @ left.T - forces @ momenta.T)
+        dynamics = Dynamics(D, K, frequencies, right, left, frequency, eps)
+        slack, rounding = float(anchor.slack_in_damping), float(anchor.damping_rounding)
+        D, coupled = without_rounding(dynamics, slack, rounding, modal)
+        dynamics, found = dynamics._replace(D=D), None
+        targets = None if like is None else _own_poles(like)
+        if coupled or (keep_unstable if targets is None else len(targets) != 2 * rigid):
+            found = schur_subspaces(dynamics, keep_unstable, targets)
+        if found is None or not (coupled or found.unstable or len(found.matrix) != 2 * rigid):
+            found = uncoupled_subspaces(dynamics)
+            found = found._replace(defect=found.defect * (not keep_unstable))
+        if width is not None and len(found.matrix) > width:
+            return nothing._replace(defect=np.int32(Defect.TOO_MANY_KEPT))
+        if not len(found.matrix):
+            return nothing
+        held = holding(dynamics, found, mass)
+        apart = alone(dynamics, found, held)
+    except (np.linalg.LinAlgError, ValueError):
+        return nothing._replace(defect=np.int32(Defect.INSEPARABLE))
+    if width is None:
+        nothing = _nothing(n, rigid, max(len(found.matrix), 2 * rigid), dtype)
+    size, unknowns = len(nothing.poles.matrix), held.V.shape[1]
+    halves = (np.pad(x, ((0, size - unknowns), (0, 0))) for x in np.split(apart.correction, 2))
+    apart = apart._replace(correction=np.vstack(list(halves)))
+    count = unknowns if found.unstable else rigid
+    numbers = unknowns, count, found.coupled, int(found.defect)
+    result = _Found(D, right, left, Poles(*found[:4]), held, apart, *numbers)  # pyright: ignore
+
+    def padded(value: np.ndarray, blank: np.ndarray) -> np.ndarray:
+        filled = np.zeros_like(blank)
+        filled[tuple(map(slice, np.shape(value)))] = value
+        return filled
+
+    return jax.tree.map(padded, result, nothing)
+
+
+def _own_poles(poles: Poles) -> np.ndarray:
+    used = np.asarray(poles.X).any(axis=0)
+    return np.linalg.eigvals(np.asarray(poles.matrix, float)[used][:, used])
+
+
+def _nothing(n: int, rigid: int, width: int, dtype: np.dtype) -> _Found:
+    def zeros(*shapes: tuple[int, int]) -> list:
+        return [np.zeros(shape, dtype) for shape in shapes]
+
+    square, tall, zero = (width, width), (n, width), np.zeros((), np.int32)
+    return _Found(
+        *zeros((n, n), (n, rigid), (n, rigid)),
+        Poles(*zeros((2 * n, width), (2 * n, width), square, square)),
+        Holding(*zeros(tall, tall, square, square, square), np.arange(n, dtype=np.int32)),
+        Alone(*zeros(square, square, (2 * width, width), square)),
+        *(zero, zero, np.array(False), zero),  # pyright: ignore
+    )
+
+
+@compiled("solver")
+def _separated(
+    form: StandardForm, anchor: Anchor, shapes: list[Array], found: _Found, solver: AbstractSolver
+) -> tuple[StandardForm, Decomposition, Kept]:
+    right, left, fixed = found.right, found.left, found.poles
+    K = form.K - anchor.frequency**2 * shapes[2] @ shapes[3].T
+    elastic = K - right @ (left.T @ K)
+    # A change that turns the rigid-body modes counts. One that would stiffen them is rounding.
+    K = moving_like(elastic - elastic @ right @ left.T, K - right @ (left.T @ K @ right) @ left.T)
+    defect = first_defect({}, form.defect, found.defect)
+    form = form._replace(D=moving_like(found.D, form.D), K=K, defect=defect)
+
+    A = state_matrix(form.D, form.K, form.frequencies)
+    stable = lax.stop_gradient(fixed.moved(A))
+    decomposed = decompose(stable, solver)
+    poles = _following(A, fixed, decomposed, decomposed.stable & (defect == 0))
+
+    bases = found.holding
+    V = bases.V + (poles.X - fixed.X)[::2] / form.frequencies[:, None] @ bases.of_right
+    W = bases.W + (poles.Y - fixed.Y)[1::2] @ bases.of_left
+    rest = found.alone, found.held, found.count, found.coupled, anchor.frequency, anchor.slack
+    kept = Kept(poles, V, W, bases.start_inverse, bases.others, *rest, right.shape[1])
+    kept = eqx.tree_at(lambda k: k.W, kept, lapack.solve(W.T @ V + kept.idle, W.T).T)
+    return form, decomposed.moving_with(poles.moved(A)), kept
+
+
+@jax.custom_jvp
+def _following(A: Array, poles: Poles, stable: Decomposition, valid: Bool[Array, ""]) -> Poles:
+    """The same poles and subspaces, moving with A."""
+    return poles
+
+
+@_following.defjvp
+def _following_jvp(primals: PyTree, tangents: PyTree) -> tuple[Poles, Poles]:
+    (A, poles, stable, valid), change = primals, tangents[0]
+    A, X, Y = _no_derivative(A), poles.X, poles.Y
+    with jax.default_matmul_precision("highest"):
+        if isinstance(stable.solver, SignFunction):  # which needs both matrices stable
+            stable = decompose(poles.moved(A), BartelsStewart())
+        kept = decompose(-poles.matrix.T, stable.solver.for_any_matrix())
+
+        def turn(stable: Decomposition, kept: Decomposition, pushes: Array) -> Array:
+            solved = sylvester(stable, kept, kept.into(stable.into(pushes).T).T, valid)
+            return kept.out_of(stable.out_of(solved).T).T
+
+        own = Y.T @ change @ X
+        dX = turn(stable, kept, change @ X - X @ own)
+        dY = turn(stable.transposed(), kept.transposed(), change.T @ Y - Y @ own.T)
+    # Taking the value from A is what makes a second derivative meet the refusal.
+    same = jax.tree.map(lambda leaf: leaf + 0 * A[0, 0], poles)
+    return same, Poles(dX, dY, own, jnp.zeros_like(own))

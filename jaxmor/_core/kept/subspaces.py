@@ -1,0 +1,143 @@
+"""The invariant subspaces of the poles that are kept, on the host.
+
+A rigid-body mode has a pole at zero, and a partner that belongs to its velocity. Both are kept,
+unless a strong damper has merged the partner into the elastic motion.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+import scipy.optimize
+from jaxtyping import Complex, Float
+
+from ..._systems.defects import Defect
+
+Matrix = Float[np.ndarray, "rows columns"]
+
+
+class Dynamics(NamedTuple):
+    """q'' + D q' + K q = 0 with its rigid-body modes, in float64."""
+
+    D: Matrix
+    K: Matrix  # anchored: each rigid-body mode has the stiffness anchor²
+    frequencies: Float[np.ndarray, " n"]
+    right: Matrix  # orthonormal
+    left: Matrix  # leftᵀ right = I
+    anchor: float
+    eps: float  # of the user's type
+
+    def elastic(self, A: Matrix) -> Matrix:
+        """A without its rigid rows and columns."""
+        A = A - self.right @ (self.left.T @ A)
+        return A - A @ self.right @ self.left.T
+
+
+class Subspaces(NamedTuple):
+    """A X = X matrix and Yᵀ A = matrix Yᵀ with Yᵀ X = I, for the state of `state_matrix`."""
+
+    X: Matrix
+    Y: Matrix
+    matrix: Matrix
+    stand_in: Matrix  # a stable matrix to take its place
+    unstable: bool  # whether any pole is there for not decaying
+    coupled: bool  # False if they are just the rigid-body modes of M and K
+    noise: float  # the share of X and Y that may be rounding
+    defect: int = 0
+
+
+def without_rounding(
+    dynamics: Dynamics, slack: float, rounding: float, modal: bool
+) -> tuple[Matrix, bool]:
+    """D without what rounding added on rigid-body modes, and whether it still couples them."""
+    D, K, _, right, left, anchor, eps = dynamics
+    if not right.size:
+        return D, False
+    factors = la.lu_factor(K, check_finite=False)
+    least = rounding + 256 * eps * anchor + 10 * slack * abs(la.lu_solve(factors, dynamics.elastic(D))).max()
+    U, rates, Vt = la.svd(own := left.T @ D @ right)
+    cleaned = D - right @ (U * (rates * (rates <= least)) @ Vt) @ left.T
+    least = np.inf if modal else max(least, eps**0.625 * anchor)
+
+    def noise_in(forces: Matrix, transposed: int) -> tuple[Matrix, bool]:
+        """Forces count by the elastic deflection that they cause."""
+        _, sizes, Vt = la.svd(anchor**2 * la.lu_solve(factors, forces, transposed), False)
+        return forces @ Vt.T * (sizes <= least) @ Vt, bool((sizes > least).any())
+
+    pushes, pushed = noise_in(D @ right - right @ own, 0)
+    pulls, pulled = noise_in(D.T @ left - left @ own.T, 1)
+    return cleaned - pushes @ left.T - right @ pulls.T, pushed or pulled
+
+
+def uncoupled_subspaces(dynamics: Dynamics) -> Subspaces:
+    D, _, frequencies, right, left, anchor, eps = dynamics
+    eye, rates = np.eye(right.shape[1]), left.T @ D @ right
+    X = _states(frequencies[:, None] * right / anchor, right)
+    Y = _states(anchor * left / frequencies[:, None], left)
+    matrix = np.block([[0 * eye, anchor * eye], [0 * eye, -rates]])
+    stand_in = anchor * np.block([[0 * eye, eye], [-eye, -eye]])
+    grows = (la.eigvals(rates).real < -(eps**0.5) * (anchor + abs(rates).max(initial=0))).any()
+    return Subspaces(X, Y, matrix, stand_in, False, False, eps**0.625, Defect.UNSTABLE * grows)
+
+
+def schur_subspaces(
+    dynamics: Dynamics, keep_unstable: bool, targets: Complex[np.ndarray, " poles"] | None
+) -> Subspaces:
+    """With `targets`, those of the poles nearest to them."""
+    D, K, frequencies, right, _, anchor, eps = dynamics
+    K = dynamics.elastic(K)
+    A = np.zeros((2 * len(K), 2 * len(K)))
+    A[::2, 1::2], A[1::2, ::2], A[1::2, 1::2] = np.diag(frequencies), -K / frequencies, -D
+    T, U = la.schur(A)
+    poles, size = _poles_of(T), abs(A).sum(axis=0).max()
+    rigid = _mostly_rigid(T, U, poles, dynamics) if right.size else np.zeros(len(A), bool)
+    # Wider than any solver's own margin, so that none finds a mode undamped that is left to it.
+    lasting = (poles.real >= -np.minimum(256 * eps * size, 2 * eps**0.5 * abs(poles))) & ~rigid
+    chosen = rigid | lasting & keep_unstable
+    if targets is not None:
+        chosen = np.zeros(len(A), bool)
+        chosen[scipy.optimize.linear_sum_assignment(abs(poles[:, None] - targets))[0]] = True
+    # Rounding splits a multiple pole at zero by a root of itself.
+    grows = (poles.real[rigid] > eps**0.25 * anchor).any() and not keep_unstable
+
+    lapack: Any = la.lapack
+    T, U, _, _, m, *_, failed = lapack.dtrsen(chosen, T, U, job="N")
+    Y = U[:, :m]
+    if 0 < m < len(A):
+        Z, scale, close = lapack.dtrsyl(T[:m, :m], T[m:, m:], T[:m, m:], isgn=-1)
+        Y = Y + U[:, m:] @ Z.T / scale
+        failed = failed or close or abs(Y).max() > eps**-0.375
+    slowest = anchor or np.median(frequencies)
+    stand_in = -0.7719 * max(slowest if anchor else 0, *abs(poles[chosen]), 0) * np.eye(m)
+    noise = min(max(eps**0.625, 64 * eps * size / max(slowest, *abs(poles[chosen]), 0)), eps**0.375)
+    defect = Defect.INSEPARABLE if failed else Defect.UNSTABLE * grows
+    unstable = bool((chosen & ~rigid).any())
+    return Subspaces(U[:, :m], Y, T[:m, :m], stand_in, unstable, True, noise, defect)
+
+
+def _states(positions: Matrix, velocities: Matrix) -> Matrix:
+    """A column for each of these positions at rest, then one for each of these velocities."""
+    n, count = positions.shape
+    states = np.zeros((2 * n, 2 * count))
+    states[::2, :count], states[1::2, count:] = positions, velocities
+    return states
+
+
+def _poles_of(T: Matrix) -> Complex[np.ndarray, " N"]:
+    """In the order of the real Schur form's diagonal."""
+    parts = np.sqrt(abs(np.diagonal(T, -1) * np.diagonal(T, 1)))
+    return np.diagonal(T) + 1j * (np.append(parts, 0) - np.append(0, parts))
+
+
+def _mostly_rigid(T: Matrix, U: Matrix, poles: np.ndarray, dynamics: Dynamics) -> np.ndarray:
+    """The poles, at most two for each rigid-body mode, whose motion is mostly theirs."""
+    _, _, frequencies, right, left, *_ = dynamics
+    values, vectors = la.eig(T)[:2]
+    states, scales = U @ vectors, frequencies[:, None]
+    rigid = np.empty_like(states)
+    rigid[::2] = scales * (right @ (left.T @ (states[::2] / scales)))
+    rigid[1::2] = right @ (left.T @ states[1::2])
+    odds = la.norm(states - rigid, axis=0) / (la.norm(rigid, axis=0) + np.finfo(float).tiny ** 0.5)
+    odds = odds[abs(poles.real[:, None] + 1j * abs(poles.imag[:, None]) - values).argmin(axis=1)]
+    beyond = np.append(np.sort(odds), np.inf)[2 * right.shape[1]]
+    return odds < min(1, beyond)

@@ -1,0 +1,53 @@
+"""The first-order form of a model that is compared with a core."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._equations.solvers.bartels_stewart import BartelsStewart
+from .._jax import compiled
+from .._systems.massless import with_regular_mass
+from .._systems.second_order import SecondOrderSystem
+from .._systems.standard_form import StandardForm, standard_form
+from .kept.anchor import anchor_of
+from .kept.modes import Kept
+from .kept.separate import Keeping, separate
+from .state_space import StateSpace, standardised, state_space
+
+
+class ModelStates(NamedTuple):
+    stable_part: StateSpace
+    kept_part: StateSpace | None
+    slack: Float[Array, ""]  # the stiffness that its rigid-body modes had
+    valid: Bool[Array, ""]
+
+
+def model_states(model: SecondOrderSystem, like: Kept | None) -> ModelStates:
+    """Split at the poles nearest to those that the core keeps. Its supports are already held."""
+    regular, separated = with_regular_mass(model), None
+    dense = model if regular is None else regular.system
+    if like is not None and model.order >= like.rigid:
+        keeping = Keeping(anchor_of(model, like.rigid), True, like.poles)
+        separated = separate(dense.M, dense.D, dense.K, BartelsStewart(), keeping)
+    if separated is None:
+        states = plain_states(dense)
+    else:
+        states = _split_states(dense, separated[0], separated[2])
+    return states if regular is None else states._replace(valid=states.valid & ~regular.feedthrough)
+
+
+@compiled()
+def plain_states(model: SecondOrderSystem) -> ModelStates:
+    form = standard_form(model.M, model.D, model.K)
+    standard, defect = standardised(model, form)
+    states = state_space(standard, form.frequencies)
+    return ModelStates(states, None, jnp.zeros((), states.A.dtype), defect == 0)
+
+
+@compiled()
+def _split_states(model: SecondOrderSystem, form: StandardForm, kept: Kept) -> ModelStates:
+    standard, defect = standardised(model, form)
+    states = state_space(standard, form.frequencies)
+    parts = kept.poles.stable_part(states), kept.poles.own_part(states)
+    return ModelStates(*parts, kept.slack, defect == 0)

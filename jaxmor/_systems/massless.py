@@ -1,0 +1,200 @@
+"""An exact regular form of a dense system whose M is singular.
+
+Let N project on the null space of M, and put x = q + τ N q'. Then q obeys a second-order equation
+with the matrices M + τ D N, D + τ K N and K, and starts as x does. Its new poles lie at -1/τ, where
+no output sees them. An unknown with a damper needs one such step, and one without needs two. With
+Rayleigh damping the new matrices are symmetric, and share their modes.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._equations.scaling import column_scales, is_singular, power_of_two, row_scales
+from .._jax import compiled, concrete, epsilon, lapack
+from .._jax.matrices import Matrix, to_dense, to_scipy
+from .._sparse.lu import factorise
+from .._sparse.units import equilibration
+from .coordinates import Square
+from .digits import relative_rounding
+from .second_order import SecondOrderSystem, output_matrices, replace
+
+_MOST_STEPS = 6  # a constraint in K takes four
+_TRACED_STEPS = 2
+
+
+class Regular(NamedTuple):
+    system: SecondOrderSystem
+    feedthrough: Bool[Array, ""]  # whether u reaches y at once; `system` lacks that part
+    added_poles: Float[Array, " steps"]
+    multiplicities: Int[Array, " steps"]
+
+    @classmethod
+    def as_it_is(cls, system: SecondOrderSystem) -> "Regular":
+        return cls(system, np.False_, np.zeros(0), np.zeros(0, int))  # pyright: ignore
+
+
+def null_level(M: sp.csr_array) -> float:
+    """The singular value of the equilibrated M below which rounding could explain it."""
+    return max(2 * relative_rounding(M), 1e-13 if M.dtype == np.float64 else 1e-6)
+
+
+def has_singular_mass(M: sp.csr_array) -> bool:
+    """Whether M is singular, or would be but for the rounding of its entries."""
+    sizes = abs(M).astype(float)
+    if not np.isfinite(sizes.data).all():
+        return False
+    if not (sizes.sum(axis=0).all() and sizes.sum(axis=1).all()):
+        return True
+    if (1.99 * sizes.diagonal() >= sizes.sum(axis=1)).all():
+        return False
+    rows, columns = equilibration(sizes)
+    try:
+        factors = factorise(M.astype(float) * rows[:, None] * columns)
+    except RuntimeError:
+        return True
+    vector = np.random.default_rng(0).standard_normal(len(rows))
+    for trans in "NTN":
+        vector = factors.solve(vector / np.linalg.norm(vector), trans)
+    return not np.linalg.norm(vector) * null_level(M) < 1
+
+
+def with_regular_mass(system: SecondOrderSystem) -> Regular | None:
+    """None unless M is known to be singular."""
+    known = concrete(system.M)
+    if known is None or not has_singular_mass(M := to_scipy(known)) or not M.count_nonzero():
+        return None
+    return regular_form(system, M)
+
+
+def regular_form(system: SecondOrderSystem, M: sp.csr_array) -> Regular:
+    """For a system whose mass matrix, which may be traced, is singular as this one is."""
+    # A short τ keeps q near x. But a null vector that is no unknown must not drown in M's rounding.
+    rows, columns = (abs(M).sum(axis=axis) > 0 for axis in (1, 0))
+    aligned = rows.sum() == columns.sum() and not has_singular_mass(M[rows][:, columns])
+    haste, level = epsilon(system.M) ** (-0.2 if aligned else -0.08), null_level(M)
+    pencil, steps = _scaled(system, haste), []
+    while len(steps) < _MOST_STEPS:
+        # Later steps see the rounding of M only through D, and much reduced.
+        least = level if not steps else max(1e-3 * level, 512 * epsilon(system.M))
+        stepped, count = _step(pencil, 0.618 ** len(steps), least)
+        remaining = concrete(count)
+        if np.asarray(len(steps) == _TRACED_STEPS if remaining is None else remaining == 0):
+            break
+        pencil = stepped
+        steps.append((-(0.618 ** -len(steps)) / pencil.tau, count))
+    if not steps:
+        return Regular.as_it_is(system)
+    poles, counts = map(jnp.stack, zip(*steps, strict=True))
+    return Regular(*_finished(system, pencil, max(10 * level, 1e-9)), poles, counts)
+
+
+class _Pencil(NamedTuple):
+    """Equilibrated, and with τ as the unit of time."""
+
+    M: Square
+    D: Square
+    K: Square
+    outputs: list[Float[Array, "outputs n"]]  # of q, q', q'' and so on
+    V0: Array | None
+    rows: Float[Array, "n 1"]
+    columns: Float[Array, " n"]
+    tau: Float[Array, ""]
+    typical: Float[Array, ""]  # the frequency of an ordinary unknown, in that unit
+
+
+@compiled()
+def _scaled(system: SecondOrderSystem, haste: float) -> _Pencil:
+    M, D, K = (to_dense(A) for A in (system.M, system.D, system.K))
+    mass, stiffness = lax.stop_gradient((abs(jnp.diagonal(M)), abs(jnp.diagonal(K))))
+    squares = jnp.where((mass > 0) & (stiffness > 0), stiffness / mass, jnp.nan)
+    overall = lax.stop_gradient(jnp.max(abs(K)) / jnp.max(abs(M)))
+    typical = power_of_two(jnp.sqrt(jnp.nan_to_num(jnp.nanmedian(squares), nan=overall)))
+    tau = 1 / power_of_two(haste * typical)
+    D, K = tau * D, tau * tau * K
+    sizes = lax.stop_gradient(abs(M) + abs(D) + abs(K))
+    columns = column_scales(sizes)
+    rows = column_scales(sizes.T)[:, None]
+    rows = jnp.where((rows[:, 0] == columns).all(), rows, row_scales(sizes * columns))
+    C, Cv = output_matrices(system)
+    V0 = None if system.V0 is None else system.V0 / columns[:, None]
+    square = (rows * A * columns for A in (M, D, K))
+    outputs = [C * columns, Cv * columns / tau]
+    return _Pencil(*square, outputs, V0, rows, columns, tau, typical * tau)  # pyright: ignore
+
+
+@compiled()
+def _step(pencil: _Pencil, tau: float, least: float) -> tuple[_Pencil, Int[Array, ""]]:
+    """The pencil after one substitution, and the dimension of the null space that it took."""
+    M, D, K = pencil[:3]
+    U, values, Vt = lapack.svd(lax.stop_gradient(jnp.nan_to_num(M)))
+    null = values <= 4 * least
+    inverse = Vt.T * jnp.where(null, 0, 1 / values) @ U.T
+    # These corrections are nothing but a derivative: the null space turns as M changes.
+    Z, Y = Vt.T * null, U * null
+    Z, Y = Z - inverse @ (M @ Z), Y - inverse.T @ (M.T @ Y)
+    noise = lax.stop_gradient(U * null @ (Y.T @ M @ Z) @ Vt)
+
+    # Projecting along the static shapes of the other unknowns is what keeps symmetry.
+    forces, eye = Y.T @ (K + pencil.typical * D), jnp.eye(len(M), dtype=M.dtype)
+    pivot = forces @ Z + jnp.diag(~null) * jnp.max(abs(lax.stop_gradient(forces)))
+    fixed = lax.stop_gradient(pivot)
+    pivot_inverse = lapack.inv(fixed)
+    steep = jnp.max(abs(pivot_inverse @ lax.stop_gradient(forces))) > epsilon(M) ** -0.375
+    static = ~is_singular(fixed, pivot_inverse) & ~steep
+    N = Z @ jnp.where(static, lapack.solve(jnp.where(static, pivot, eye), forces), Vt)
+
+    nothing = [jnp.zeros_like(pencil.outputs[0])]
+    pairs = zip(pencil.outputs + nothing, nothing + pencil.outputs, strict=True)
+    stepped = pencil._replace(
+        M=M - noise + tau * D @ N,
+        D=D + tau * K @ N,
+        outputs=[own + tau * lower @ N for own, lower in pairs],
+        V0=None if pencil.V0 is None else pencil.V0 - N @ pencil.V0,
+    )
+    return stepped, jnp.sum(null)
+
+
+@compiled()
+def _finished(
+    system: SecondOrderSystem, pencil: _Pencil, tolerance: float
+) -> tuple[SecondOrderSystem, Bool[Array, ""]]:
+    """In the user's units, with the outputs' higher derivatives taken from the equation."""
+    M, D, K, outputs, V0, rows, columns, tau, _ = pencil
+    size = lambda A, axis: jnp.linalg.norm(lax.stop_gradient(A), axis=axis, keepdims=True)  # noqa: E731
+    outputs, feedthrough = list(outputs), jnp.array(False)
+    seen = size(outputs[0], 1) + size(outputs[1], 1)
+    while len(outputs) > 2:
+        adjoint = lapack.solve(M.T, outputs.pop().T).T
+        outputs[-1], outputs[-2] = outputs[-1] - adjoint @ D, outputs[-2] - adjoint @ K
+        if system.B is not None:
+            B = rows * system.B
+            noise = seen * size(lapack.solve(M, B), 0) + size(adjoint, 1) * size(B, 0)
+            feedthrough |= (abs(adjoint @ B) > tolerance * noise).any()
+
+    def unscaled(A: Square, given: Matrix) -> Square:
+        return _as_symmetric_as(A / rows / columns, given, tolerance)
+
+    regular = replace(
+        system,
+        M=unscaled(M, system.M),
+        D=unscaled(D / tau, system.D),
+        K=to_dense(system.K),
+        C=outputs[0] / columns,
+        Cv=outputs[1] * tau / columns,
+        V0=jax.tree.map(lambda V0: columns[:, None] * V0, V0),
+    )
+    return regular, feedthrough
+
+
+def _as_symmetric_as(A: Square, given: Matrix, tolerance: float) -> Square:
+    """Without the skew part that rounding alone has added to a symmetric matrix."""
+    fixed, given = lax.stop_gradient((A, to_dense(given)))
+    roots, skew = jnp.sqrt(abs(jnp.diagonal(fixed))), (fixed - fixed.T) / 2
+    slight = (abs(skew) <= 1e-2 * tolerance * roots[:, None] * roots).all()
+    return A - jnp.where(slight & (given == given.T).all(), skew, 0)
