@@ -25,21 +25,20 @@ class ModelStates(NamedTuple):
 
 def model_states(model: SecondOrderSystem, like: Kept | None) -> ModelStates:
     """Split at the poles nearest to those that the core keeps. Its supports are already held."""
-    regular, separated = with_regular_mass(model), None
-    dense = model if regular is None else regular.system
+    (dense, feedthrough, units, *_), separated = with_regular_mass(model), None
     if like is not None and model.order >= like.rigid:
         keeping = Keeping(anchor_of(model, like.rigid), True, like.poles)
-        separated = separate(dense.M, dense.D, dense.K, BartelsStewart(), keeping)
+        separated = separate(dense.M, dense.D, dense.K, units, BartelsStewart(), keeping)
     if separated is None:
-        states = plain_states(dense)
+        states = plain_states(dense, units)
     else:
         states = _split_states(dense, separated[0], separated[2])
-    return states if regular is None else states._replace(valid=states.valid & ~regular.feedthrough)
+    return states if units is None else states._replace(valid=states.valid & ~feedthrough)
 
 
 @compiled()
-def plain_states(model: SecondOrderSystem) -> ModelStates:
-    form = standard_form(model.M, model.D, model.K)
+def plain_states(model: SecondOrderSystem, units: Array | None = None) -> ModelStates:
+    form = standard_form(model.M, model.D, model.K, units=units)
     standard, defect = standardised(model, form)
     states = state_space(standard, form.frequencies)
     return ModelStates(states, None, jnp.zeros((), states.A.dtype), defect == 0)

@@ -55,12 +55,11 @@ def decompose_densely(
     require_dense_memory(system.M, solver)
     rigid, regular = counted_rigid_modes(system), with_regular_mass(system)
     keeping = Keeping(anchor_of(system, rigid), keep_unstable) if rigid or keep_unstable else None
-    regular = regular or Regular.as_it_is(system)
-    matrices = regular.system.M, regular.system.D, regular.system.K
+    matrices = regular.system.M, regular.system.D, regular.system.K, regular.units
     if keep_unstable:  # one pole of a mode may be kept without the other, which Modal cannot do
         solver = BartelsStewart() if solver is None else solver.for_any_matrix()
     values = concrete(matrices) if solver is None else None
-    if values is not None and _looks_modal(*map(to_numpy, values)):
+    if values is not None and _looks_modal(*map(to_numpy, values[:3])):
         trial = scale_and_decompose(*matrices, Modal(), keeping)
         defect = concrete(trial.form.defect)
         if defect is None:  # constants of a traced function: prove it now

@@ -31,12 +31,14 @@ _TRACED_STEPS = 2
 class Regular(NamedTuple):
     system: SecondOrderSystem
     feedthrough: Bool[Array, ""]  # whether u reaches y at once; `system` lacks that part
+    # Of the unknowns. The new matrices couple some one way only, which hides their units.
+    units: Float[Array, " n"] | None
     added_poles: Float[Array, " steps"]
     multiplicities: Int[Array, " steps"]
 
     @classmethod
     def as_it_is(cls, system: SecondOrderSystem) -> "Regular":
-        return cls(system, np.False_, np.zeros(0), np.zeros(0, int))  # pyright: ignore
+        return cls(system, np.False_, None, np.zeros(0), np.zeros(0, int))  # pyright: ignore
 
 
 def null_level(M: sp.csr_array) -> float:
@@ -64,11 +66,11 @@ def has_singular_mass(M: sp.csr_array) -> bool:
     return not np.linalg.norm(vector) * null_level(M) < 1
 
 
-def with_regular_mass(system: SecondOrderSystem) -> Regular | None:
-    """None unless M is known to be singular."""
+def with_regular_mass(system: SecondOrderSystem) -> Regular:
+    """The system itself, with no `units`, unless M is known to be singular."""
     known = concrete(system.M)
     if known is None or not has_singular_mass(M := to_scipy(known)) or not M.count_nonzero():
-        return None
+        return Regular.as_it_is(system)
     return regular_form(system, M)
 
 
@@ -163,7 +165,7 @@ def _step(pencil: _Pencil, tau: float, least: float) -> tuple[_Pencil, Int[Array
 @compiled()
 def _finished(
     system: SecondOrderSystem, pencil: _Pencil, tolerance: float
-) -> tuple[SecondOrderSystem, Bool[Array, ""]]:
+) -> tuple[SecondOrderSystem, Bool[Array, ""], Float[Array, " n"]]:
     """In the user's units, with the outputs' higher derivatives taken from the equation."""
     M, D, K, outputs, V0, rows, columns, tau, _ = pencil
     size = lambda A, axis: jnp.linalg.norm(lax.stop_gradient(A), axis=axis, keepdims=True)  # noqa: E731
@@ -189,7 +191,7 @@ def _finished(
         Cv=outputs[1] * tau / columns,
         V0=jax.tree.map(lambda V0: columns[:, None] * V0, V0),
     )
-    return regular, feedthrough
+    return regular, feedthrough, columns * column_scales(lax.stop_gradient(M))
 
 
 def _as_symmetric_as(A: Square, given: Matrix, tolerance: float) -> Square:

@@ -44,13 +44,20 @@ class StandardForm(NamedTuple):
     defect: Int[Array, ""]
 
 
-def standard_form(M: Matrix, D: Matrix, K: Matrix, modal: bool = False) -> StandardForm:
-    """With `modal`, T holds the modes, and it is a defect if they do not diagonalise D."""
+def standard_form(M: Matrix, D: Matrix, K: Matrix, modal: bool = False, units: Array | None = None) -> StandardForm:
+    """With `modal`, T holds the modes, and it is a defect if they do not diagonalise D.
+
+    `units` are those of the unknowns, if they are known better than these matrices show them.
+    """
     given = jnp.stack([to_dense(M), to_dense(D), to_dense(K)])
     eye = jnp.eye(M.shape[0], dtype=given.dtype)
     finite = jnp.isfinite(given).all(axis=(1, 2))
     given = jnp.where(finite.all(), given, eye)
-    rows, columns = (_symmetric_scales if modal else _general_scales)(lax.stop_gradient(given))
+    fixed = lax.stop_gradient(given)
+    if modal or units is None:
+        rows, columns = (_symmetric_scales if modal else _general_scales)(fixed)
+    else:
+        rows, columns = row_scales(fixed[0] * units), units
     scaled = rows * given * columns
     # M, D and K cannot show the relative units of uncoupled parts, so rounding must never mix
     # them. LAPACK keeps them apart if each part's unknowns, and later its modes, are adjacent.

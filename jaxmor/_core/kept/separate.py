@@ -58,11 +58,11 @@ class _Found(NamedTuple):
 
 
 def separate(
-    M: Matrix, D: Matrix, K: Matrix, solver: AbstractSolver, keeping: Keeping
+    M: Matrix, D: Matrix, K: Matrix, units: Array | None, solver: AbstractSolver, keeping: Keeping
 ) -> tuple[StandardForm, Decomposition, Kept] | None:
     """The form, its first-order matrix with the kept poles moved, and those; if there are any."""
     anchor, modal = keeping.anchor, isinstance(solver, Modal)
-    form, shapes, mass = _anchored_form(M, D, K, anchor, modal)
+    form, shapes, mass = _anchored_form(M, D, K, units, anchor, modal)
     (n, rigid), dtype = anchor.right.shape, form.K.dtype
     given = form.D, form.K, form.frequencies, form.defect, shapes, mass, anchor, keeping.like
     width = 2 * rigid + MOST_TRACED_POLES * keeping.unstable
@@ -81,15 +81,15 @@ def separate(
 
 @compiled("modal")
 def _anchored_form(
-    M: Matrix, D: Matrix, K: Matrix, anchor: Anchor, modal: bool
+    M: Matrix, D: Matrix, K: Matrix, units: Array | None, anchor: Anchor, modal: bool
 ) -> tuple[StandardForm, list[Array], Square]:
     """With the anchor still in K. Also its four shapes, and M as `Embedding.one_sided` has it."""
     M, D, K = map(to_dense, (M, D, K))
     right, left, forces, momenta, stiffness, damping, frequency, *_ = anchor
     eye = jnp.eye(len(stiffness), dtype=M.dtype)
     dampers, springs = frequency * eye - damping, frequency**2 * eye - stiffness
-    held = (A + forces @ added @ momenta.T for A, added in ((D, dampers), (K, springs)))
-    form = standard_form(M, *held, modal)
+    damped, sprung = D + forces @ dampers @ momenta.T, K + forces @ springs @ momenta.T
+    form = standard_form(M, damped, sprung, modal, units)
     found = {
         Defect.NOT_RIGID: ~anchor.plausible,
         Defect.NO_DAMPING: ~D.any() & (len(eye) < len(M)),  # a body that is all rigid needs none

@@ -13,6 +13,9 @@ _NOISE = 1e-13
 # A penalty in B or C inflates that scale without cancelling, and would excuse any change at all.
 # There no more than this share of a norm is put down to noise.
 _PENALTY_NOISE = 1e-6
+# Once changes stop shrinking, so many times that noise may be the cause: on a thin shell, rounding
+# leaks bending into an output in the plane.
+_STALLED = 1000
 
 
 class Change(NamedTuple):
@@ -67,7 +70,7 @@ def compare(
         rounding=np.sqrt((noise + blurred).sum(axis=0) @ members),
         excess=float(excess.max(initial=0)),
         worst=divmod(int(excess.argmax()), excess.shape[1]) if excess.size else (),
-        is_rounding=bool((errors <= allowed + blurred).all()),
+        is_rounding=bool((errors <= allowed + blurred + noise * _STALLED**2 * (not penalised)).all()),
         frequencies=frequencies,
         features=frequencies[1:][(bends > allowed).any(axis=(1, 2))],
         density=(np.concatenate(changes) / allowed).max(axis=(1, 2), initial=0),
