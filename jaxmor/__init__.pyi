@@ -44,6 +44,7 @@ from ._systems.condense import condense as condense
 from ._systems.constraints.constrain import constrain as constrain
 from ._systems.second_order import SecondOrderSystem as SecondOrderSystem
 from ._systems.split import SplitSystem as SplitSystem
+from ._systems.structural import equivalent_viscous as equivalent_viscous
 from ._systems.transfer import transfer_function as transfer_function
 from ._tuning.orders import tune_orders as tune_orders
 from ._tuning.refinement import refine as refine

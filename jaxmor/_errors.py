@@ -4,6 +4,7 @@
 CONDENSE_HINT = "Remove massless unknowns with jm.condense(system)."
 COUNT_HINT = "give rigid_modes= to SecondOrderSystem or load"
 KEEP_HINT = "pass keep_unstable=True"
+VISCOUS_HINT = "make a viscous D of it with jm.equivalent_viscous, or load's viscous_at_hz="
 
 
 class JaxmorError(Exception):

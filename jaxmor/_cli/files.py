@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from .._errors import ArgumentError, FileError
 from .._io.atomic import replacing
-from .._io.damping import rayleigh_coefficients
+from .._io.damping import AddedDamping
 from .._io.formats.detect import read_file
 from .._io.load import INDEXED, complete, gather
 from .._io.saved import WRITERS, Saved
@@ -41,8 +41,8 @@ def read(source: Source) -> Matrices | Saved:
     indices = {name: numbers(name, getattr(source, name), int, pairs=True) for name in INDEXED}
     rayleigh = numbers("rayleigh", source.rayleigh)
     ratios = numbers("damping_ratios", source.damping_ratios, pairs=True)
-    damping = rayleigh_coefficients(rayleigh, ratios)
-    return gather(source.model, matrices, indices, damping, source.decimal, say)
+    damping = AddedDamping.of(rayleigh, ratios, source.viscous_at_hz, source.loss_factor)
+    return gather(source.model, matrices, indices, damping, source.rigid_modes, source.decimal, say)
 
 
 def as_system(found: Matrices | Saved, condensed: bool = False) -> System:

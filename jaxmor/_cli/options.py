@@ -39,6 +39,16 @@ class Source:
         str | None,
         _option("The same from two ratios at frequencies in hertz: 10:0.02,200:0.02.", "F:R,F:R"),
     ] = None
+    viscous_at_hz: Annotated[
+        float | None,
+        _option("Replace a complex K or a loss factor by viscous damping, equal here.", "F"),
+    ] = None
+    loss_factor: Annotated[
+        float | None, _option("For --viscous-at-hz: the loss factor.", "ETA")
+    ] = None
+    rigid_modes: Annotated[
+        int | None, _option("The number of rigid-body modes, where rounding hides it.", "N")
+    ] = None
     inputs: Annotated[
         str | None,
         _indices("Unknowns that the inputs push. Indices count from 0; Abaqus takes NODE:DOF too."),

@@ -1,13 +1,58 @@
-"""Rayleigh damping, D = a M + b K, for exports that have none."""
+"""Viscous damping for exports that have none: Rayleigh's, or the equal of structural damping."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from .._errors import ArgumentError
 from .._jax import warn
-from .._jax.matrices import MatrixLike, is_sparse, to_scipy
-from .sources import Matrices
+from .._jax.matrices import MatrixLike, common_dtype, is_sparse, to_scipy
+from .._systems.structural import equivalent_viscous
+from .sources import Matrices, Say
+
+
+class AddedDamping(NamedTuple):
+    """What the options add to a file's damping."""
+
+    rayleigh: tuple[float, float] | None
+    viscous_at_hz: float | None
+    loss_factor: float | None
+
+    @classmethod
+    def of(
+        cls, rayleigh: object, ratios: object, hertz: float | None, loss_factor: float | None
+    ) -> "AddedDamping":
+        if hertz is None and loss_factor is not None:
+            raise ArgumentError(
+                "A loss factor has no causal response. Give viscous_at_hz (--viscous-at-hz) too: "
+                "the frequency at which a viscous D is to equal it."
+            )
+        return cls(rayleigh_coefficients(rayleigh, ratios), hertz, loss_factor)
+
+    @property
+    def given(self) -> bool:
+        return self.rayleigh is not None or self.viscous_at_hz is not None
+
+    def added_to(self, matrices: Matrices, say: Say) -> Matrices:
+        found, K = dict(matrices), matrices["K"]
+        if self.viscous_at_hz is not None:
+            D = equivalent_viscous(K, self.viscous_at_hz, self.loss_factor)
+            verb = "gains" if "D" in found else "is"
+            say(f"D {verb} what equals the structural damping at {self.viscous_at_hz:g} Hz")
+            # A program that writes a complex K often stores its real matrices so too.
+            found = {
+                k: A.real if k == "K" or not abs(A.imag).sum() else A for k, A in found.items()
+            }
+            found["D"] = _weighted_sum([(1, D), *([(1, found["D"])] if "D" in found else [])])
+        elif K.dtype.kind == "c":
+            common_dtype({"K": K})  # its refusal, before one for the lack of damping
+        if self.rayleigh is not None:
+            a, b = self.rayleigh
+            say(f"{'D gains' if 'D' in found else 'D is'} {a:.6g} M + {b:.6g} K")
+            weights = (a, "M"), (b, "K"), (1, "D")
+            found["D"] = _weighted_sum([(w, found[name]) for w, name in weights if name in found])
+        return found
 
 
 def rayleigh_coefficients(rayleigh: object, ratios: object) -> tuple[float, float] | None:
@@ -41,9 +86,8 @@ def rayleigh_coefficients(rayleigh: object, ratios: object) -> tuple[float, floa
     return float(a), float(b)
 
 
-def rayleigh_damping(matrices: Matrices, a: float, b: float) -> MatrixLike:
-    """a M + b K plus any D, in the precision of the floating-point terms; sparse if any is."""
-    terms = [(w, matrices[name]) for w, name in ((a, "M"), (b, "K"), (1, "D")) if name in matrices]
+def _weighted_sum(terms: list[tuple[float, MatrixLike]]) -> MatrixLike:
+    """In the precision of the floating-point terms; sparse if any is."""
     floats = [matrix.dtype for _, matrix in terms if matrix.dtype.kind in "fc"]
     dtype = np.result_type(*floats or [float])
     convert = to_scipy if any(is_sparse(matrix) for _, matrix in terms) else np.asarray

@@ -11,9 +11,9 @@ import numpy as np
 
 from .._errors import ArgumentError, FileError
 from .._jax.matrices import MatrixLike
-from .._systems.second_order import SecondOrderSystem
+from .._systems.second_order import SecondOrderSystem, _checked_count, replace
 from .assembly import Unknowns, assemble
-from .damping import rayleigh_coefficients, rayleigh_damping
+from .damping import AddedDamping
 from .formats.detect import read_file
 from .roles import assign_roles, shape_of
 from .saved import Saved, from_variables
@@ -45,6 +45,9 @@ def load(
     *,
     rayleigh: tuple[float, float] | None = None,
     damping_ratios: Mapping[float, float] | Sequence[tuple[float, float]] | None = None,
+    viscous_at_hz: float | None = None,
+    loss_factor: float | None = None,
+    rigid_modes: int | None = None,
     inputs: Indices | None = None,
     outputs: Indices | None = None,
     velocity_outputs: Indices | None = None,
@@ -63,6 +66,10 @@ def load(
         path: A .mat or .npz file, or a folder with one file a matrix.
         rayleigh: (a, b), to add a M + b K to the damping.
         damping_ratios: The same from {frequency: ratio} at two frequencies, in hertz.
+        viscous_at_hz: Turns structural damping into the viscous damping that equals it at this
+            frequency, as `equivalent_viscous` does, and adds that. K becomes its real part.
+        loss_factor: Structural damping for `viscous_at_hz`, beside any imaginary part of K.
+        rigid_modes: How many rigid-body modes the model has; see `SecondOrderSystem`.
         inputs, outputs, velocity_outputs, positions, velocities: Unknowns whose unit vectors
             replace the file's B, C, Cv, X0 and V0. They count the file's rows from 0; an Abaqus
             model also takes pairs (node, dof). Either kind of output replaces both C and Cv.
@@ -72,8 +79,8 @@ def load(
             name, a file, "file.mat:variable", an array, or None to leave it out.
 
     Returns:
-        A `SecondOrderSystem`. A file from `save`, read with no matrices, indices or damping beside
-            it, gives what was saved: a system, a split system or a `Reduction`.
+        A `SecondOrderSystem`. A file from `save`, read with no matrices, indices, damping or count
+            beside it, gives what was saved: a system, a split system or a `Reduction`.
 
     Raises:
         FileError: If a file is missing, corrupt or ambiguous, or the model has no stiffness,
@@ -85,8 +92,8 @@ def load(
     say: Say = (lambda line: None) if quiet else partial(print, file=sys.stderr)
     chosen = (inputs, outputs, velocity_outputs, positions, velocities)
     indices = dict(zip(INDEXED, chosen, strict=True))
-    damping = rayleigh_coefficients(rayleigh, damping_ratios)
-    found = gather(path, matrices, indices, damping, decimal, say)
+    damping = AddedDamping.of(rayleigh, damping_ratios, viscous_at_hz, loss_factor)
+    found = gather(path, matrices, indices, damping, rigid_modes, decimal, say)
     return complete(found) if isinstance(found, dict) else found
 
 
@@ -94,13 +101,14 @@ def gather(
     path: str | os.PathLike[str] | None,
     matrices: Matrices,
     indices: Mapping[str, object],
-    rayleigh: tuple[float, float] | None,
+    damping: AddedDamping,
+    rigid_modes: int | None,
     decimal: str | None,
     say: Say,
 ) -> Matrices | Saved:
-    """What `save` wrote, or else the matrices by name, which may not yet make a system."""
+    """What `save` wrote, or else the arguments of a system by name, which may lack some."""
     indices = {option: chosen for option, chosen in indices.items() if chosen is not None}
-    adds_damping = rayleigh is not None
+    adds_damping = damping.given
     _check_arguments(path, matrices, indices, decimal)
     has_output = "outputs" in indices or "velocity_outputs" in indices
     replaced = {INDEXED[option] for option in indices} - {"C"} | ({"Cv"} if has_output else set())
@@ -112,8 +120,14 @@ def gather(
         contents = read_file(path, decimal, square=True)
         if VERSION_KEY in contents:
             saved = from_variables(contents, path)
-            if not (matrices or indices or adds_damping):
+            unchanged = not (matrices or indices or adds_damping)
+            if unchanged and rigid_modes is None:
                 return saved
+            if isinstance(saved, SecondOrderSystem):
+                if unchanged:
+                    return replace(saved, rigid_modes=_checked_count(rigid_modes, saved.order))
+                if rigid_modes is None and matrices.keys().isdisjoint("MKA"):
+                    rigid_modes = saved.rigid_modes
         offered = file_variables(path, contents)
     given: dict[str, Variable | None] = dict.fromkeys(replaced)
     for name, source in matrices.items():
@@ -128,11 +142,8 @@ def gather(
     if unused := [variable for variable in offered if variable.label not in used]:
         say(f"not used: {list_labels(unused)}")
     found, unknowns = assemble(roles, say)
-    if adds_damping:
-        a, b = rayleigh
-        say(f"{'D gains' if 'D' in found else 'D is'} {a:.6g} M + {b:.6g} K")
-        found["D"] = rayleigh_damping(found, a, b)
-    return _with_unit_vectors(found, indices, unknowns, say)
+    found = _with_unit_vectors(damping.added_to(found, say), indices, unknowns, say)
+    return found if rigid_modes is None else found | {"rigid_modes": rigid_modes}
 
 
 def missing(matrices: Matrices) -> list[str]:

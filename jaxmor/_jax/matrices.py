@@ -11,7 +11,7 @@ from jax.experimental import sparse as jsparse
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._errors import ModelError
+from .._errors import VISCOUS_HINT, ModelError
 from .checks import is_traced
 from .memory import require_memory
 
@@ -30,11 +30,11 @@ def common_dtype(matrices: Mapping[str, MatrixLike]) -> np.dtype:
     default = np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
     sizes = []
     for name, matrix in matrices.items():
-        dtype = _as_array(name, matrix).dtype
+        dtype = as_array(name, matrix).dtype
         if jnp.issubdtype(dtype, jnp.complexfloating):
             raise ModelError(
                 f"{name} has complex entries, and jaxmor takes real matrices. If the imaginary "
-                f"part is rounding, pass {name}.real; model structural damping by a viscous D."
+                f"part is rounding, pass {name}.real. If it is structural damping, {VISCOUS_HINT}."
             )
         if not (jnp.issubdtype(dtype, jnp.number) or dtype.kind == "b"):
             raise ModelError(f"{name} holds {dtype} entries. Pass a matrix of numbers.")
@@ -53,9 +53,9 @@ def common_dtype(matrices: Mapping[str, MatrixLike]) -> np.dtype:
 
 def as_matrix(name: str, matrix: MatrixLike, dtype: np.dtype) -> Matrix:
     """A JAX array, or a BCOO if `matrix` is sparse. Known values must be finite."""
-    matrix = _as_array(name, matrix)
+    matrix = as_array(name, matrix)
     if isinstance(matrix, jsparse.JAXSparse):
-        matrix = _plain_bcoo(matrix)
+        matrix = plain_bcoo(matrix)
         data = as_matrix(name, matrix.data, dtype)
         return BCOO(
             (data, matrix.indices),  # pyright: ignore[reportArgumentType]
@@ -142,7 +142,7 @@ def place_blocks(blocks: list[tuple[Matrix, int, int]], shape: tuple[int, int]) 
     return BCOO((jnp.concatenate(data), jnp.concatenate(indices)), shape=shape)
 
 
-def _as_array(name: str, matrix: MatrixLike) -> MatrixLike:
+def as_array(name: str, matrix: MatrixLike) -> MatrixLike:
     if is_sparse(matrix) or isinstance(matrix, jax.Array):
         return matrix
     try:
@@ -151,7 +151,7 @@ def _as_array(name: str, matrix: MatrixLike) -> MatrixLike:
         raise ModelError(f"{name} has rows of unequal length. Pass a matrix of numbers.") from error
 
 
-def _plain_bcoo(matrix: jsparse.JAXSparse) -> BCOO:
+def plain_bcoo(matrix: jsparse.JAXSparse) -> BCOO:
     if isinstance(matrix, jsparse.BCSR):
         matrix = matrix.to_bcoo()
     if not isinstance(matrix, BCOO):

@@ -18,17 +18,20 @@ from .._errors import ModelError
 from .._jax import is_traced, require_memory, warn
 from .._jax.matrices import MatrixLike, is_sparse, to_scipy
 from .._sparse.lu import factorise
+from .massless import has_singular_mass
 from .second_order import SecondOrderSystem
 from .split import System, as_single
 
 # Past this share of nonzero entries, the result is stored dense.
 _DENSE_FILL = 0.25
+_NO_NEED = "There is no need to condense: jm.reduce and jm.simulate take the model as it is."
 
 
 def condense(system: System) -> SecondOrderSystem:
     """The system without its massless unknowns, with the same outputs at every t > 0.
 
-    Massless unknowns, the zero rows and columns of M, follow the others through K.
+    Massless unknowns, the zero rows and columns of M, follow the others through K. `reduce` and
+    `simulate` do not need this step.
 
     Args:
         system: A model with known values, dense or sparse.
@@ -50,11 +53,11 @@ def condense(system: System) -> SecondOrderSystem:
     rows, columns = abs(M).sum(axis=1) > 0, abs(M).sum(axis=0) > 0
     if system.order and not columns.any():
         raise ModelError("M is zero, so no unknown would remain. Export the mass matrix again.")
-    if rows.sum() != columns.sum() or _Inverse.of(M[rows][:, columns], eps) is None:
+    block = sp.csr_array(to_scipy(system.M)[rows][:, columns])
+    if rows.sum() != columns.sum() or (system.order and has_singular_mass(block)):
         raise ModelError(
             "M is singular, but not only through zero rows and columns: some combination of "
-            "unknowns has no mass. Change coordinates so that it is an unknown of its own, or "
-            "export a consistent mass matrix."
+            f"unknowns has no mass. {_NO_NEED}"
         )
     if columns.all():
         return system
@@ -62,16 +65,12 @@ def condense(system: System) -> SecondOrderSystem:
     d, k = _Blocks.of(D, rows, columns), _Blocks.of(K, rows, columns)
     inverse = _Inverse.of(k.ss, eps)
     if inverse is None:
-        raise _inexact(
-            "K is singular on them, so the others do not determine them",
-            "They may be Lagrange multipliers or belong to no element: eliminate those first.",
-        )
+        raise _inexact("K is singular on them, as for Lagrange multipliers or empty rows")
     tolerance = np.sqrt(eps)  # exports round their entries
     T = -inverse.times(k.sm)
     if not _vanishes(d.sm, d.ss, T, inverse.rows, tolerance):
         raise _inexact(
             "dampers act on them out of proportion to K, which gives them a motion of their own",
-            "Use Rayleigh damping there, or give them a small mass.",
         )
     given = {name: getattr(system, name) for name in ("B", "C", "Cv", "X0", "V0")}
     thin = {name: np.asarray(value, float) for name, value in given.items() if value is not None}
@@ -95,7 +94,8 @@ def condense(system: System) -> SecondOrderSystem:
         if (rows == columns).all() and not (whole != whole.T).sum():
             matrix = (matrix + matrix.T) / 2
         result[name] = matrix if sparse and is_sparse(getattr(system, name)) else matrix.toarray()
-    return SecondOrderSystem(**{k: v.astype(system.M.dtype) for k, v in result.items()})
+    matrices = {name: matrix.astype(system.M.dtype) for name, matrix in result.items()}
+    return SecondOrderSystem(**matrices, rigid_modes=system.rigid_modes)
 
 
 class _Blocks(NamedTuple):
@@ -160,7 +160,7 @@ class _Inverse(NamedTuple):
         require_memory(
             64 * n * width + 32 * float(np.sum(np.bincount(group).astype(float) ** 2)),
             f"Condensing {n} massless unknowns, which couples up to {width} others densely,",
-            "Give them a small mass instead, or export a consistent mass matrix.",
+            _NO_NEED,
         )
         packed = np.zeros((n, width))
         packed[entries.row, slot[place]] = entries.data
@@ -184,12 +184,12 @@ class _Lag(NamedTuple):
         if self._acts_through_dampers(static):
             raise _inexact(
                 "B acts on them, and dampers would pass the rate of u on to the masses",
-                "Move the input to an unknown with mass.",
             )
         if name := self._seen_by(static):
             raise _inexact(
                 f"B acts on them and {name} reads them, so u reaches y without moving any mass",
-                "Move the input or the output to an unknown with mass.",
+                "jm.simulate takes the model as it is, and so does jm.reduce if damping in "
+                "proportion to K delays that force. Else move the input or the output.",
             )
         return static
 
@@ -199,7 +199,6 @@ class _Lag(NamedTuple):
         if name == "X0" and (self._acts_through_dampers(q) or (lingers and self._seen_by(q))):
             raise _inexact(
                 "X0 starts them out of equilibrium, and dampers make that matter to the output",
-                "Use static deflections for X0, or set X0 after condensing, by with_initial.",
             )
         if was_given:
             warn(
@@ -247,5 +246,5 @@ def _vanishes(term: Any, left: Any, right: Any, scale: np.ndarray | None, tolera
     return bool(np.all(residual <= tolerance * size))
 
 
-def _inexact(reason: str, remedy: str) -> ModelError:
+def _inexact(reason: str, remedy: str = _NO_NEED) -> ModelError:
     return ModelError(f"The massless unknowns cannot be condensed exactly: {reason}. {remedy}")

@@ -39,6 +39,7 @@ def read_matrix_market(text: str, banner: re.Match[str]) -> Table | scipy.sparse
     triangle = rows * (rows + sign) // 2
     count = stated[0] if stated else triangle if sign else rows * columns
     width = 1 if layout == "array" else 2 if field == "pattern" else 3
+    width += field == "complex"
 
     table = np.empty((0, width))
     if _DATA_LINE.search(text, size_line.end()):
@@ -46,33 +47,36 @@ def read_matrix_market(text: str, banner: re.Match[str]) -> Table | scipy.sparse
         body = "\n" * text.count("\n", 0, size_line.end()) + text[size_line.end() :]
         table = parse_table(body, "," if "," in body and "." not in body else ".")
     if layout == "array":
-        table = table.reshape(-1, 1)
+        table = table.reshape(-1, 1 if table.size % width else width)
     if table.shape != (count, width):
         raise FileError(
             f"its header promises {count} entries of {width} numbers, and it holds {len(table)} "
             f"of {table.shape[1]}. It is truncated or corrupt: export it again."
         )
+    values = np.ones(count) if field == "pattern" and layout != "array" else table[:, -1]
+    if field == "complex":
+        values = table[:, -2] + 1j * values
     if layout == "coordinate":
-        return _from_coordinates(table, (rows, columns), sign)
+        return _from_coordinates(table[:, :2], values, (rows, columns), sign)
     if not sign:
-        return table.reshape(columns, rows).T
-    lower = np.zeros((rows, rows))
-    lower.T[np.triu_indices(rows, sign < 0)] = table[:, 0]
+        return values.reshape(columns, rows).T
+    lower = np.zeros((rows, rows), values.dtype)
+    lower.T[np.triu_indices(rows, sign < 0)] = values
     return lower + sign * np.tril(lower, -1).T
 
 
 def _read_banner(banner: str) -> tuple[str, str, int]:
     """The layout, the field, and the factor between an entry and its mirror image."""
     match banner.lower().split():
-        case [_, _, "complex", _]:
+        case [_, _, "complex", "hermitian"]:
             raise FileError(
-                "it holds a complex matrix, and jaxmor takes real ones. Model structural damping "
-                "by a viscous D."
+                "it holds a complex Hermitian matrix, which no structure has. A K with structural "
+                "damping is complex symmetric."
             )
         case [
             "matrix",
             "coordinate" | "array" as layout,
-            "real" | "double" | "integer" | "pattern" as field,
+            "real" | "double" | "integer" | "complex" | "pattern" as field,
             symmetry,
         ] if symmetry in _MIRROR_SIGN:
             return layout, field, _MIRROR_SIGN[symmetry]
@@ -82,8 +86,10 @@ def _read_banner(banner: str) -> tuple[str, str, int]:
     )
 
 
-def _from_coordinates(table: Table, shape: tuple[int, int], sign: int) -> scipy.sparse.coo_array:
-    indices = as_indices(table[:, :2], "row or column") - 1
+def _from_coordinates(
+    places: Table, values: np.ndarray, shape: tuple[int, int], sign: int
+) -> scipy.sparse.coo_array:
+    indices = as_indices(places, "row or column") - 1
     outside = ((indices < 0) | (indices >= shape)).any(axis=1)
     if outside.any():
         row, column = indices[outside][0] + 1
@@ -92,7 +98,6 @@ def _from_coordinates(table: Table, shape: tuple[int, int], sign: int) -> scipy.
             "The format counts from 1."
         )
     i, j = indices.T
-    values = table[:, 2] if table.shape[1] == 3 else np.ones(len(table))
     if sign and (i < j).any() and (i > j).any():
         below, above = (i * shape[0] + j)[i > j], (j * shape[0] + i)[i < j]
         if np.isin(above, below).any():
