@@ -19,6 +19,8 @@ nav:
       - The whole state: state.md
       - Tuning: tuning.md
       - Sparse models: sparse.md
+      - Free and massless structures: structures.md
+      - Constraints: constraints.md
       - Limits: limits.md
   - Using models:
       - Simulation: simulation.md

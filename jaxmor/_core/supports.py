@@ -9,8 +9,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._jax import batch_max, compiled, concrete, is_traced, warn
+from .._jax.matrices import to_scipy
 from .._systems import penalties
 from .._systems.constraints.multipliers import without_multipliers
+from .._systems.massless import has_singular_mass
 from .._systems.second_order import SecondOrderSystem, replace
 
 
@@ -20,6 +22,11 @@ def clamped(system: SecondOrderSystem) -> SecondOrderSystem:
     system = without_multipliers(system if type(system) is SecondOrderSystem else replace(system))
     if not penalties.may_have_penalties(system.M, system.K):
         return system
+    # Holding by a traced K would make M traced too, and a singular one must stay known.
+    M = concrete(system.M)
+    if M is not None and concrete(system) is None and has_singular_mass(to_scipy(M)):
+        if concrete(system.K) is None or not to_scipy(M).diagonal().all():
+            return system
     # The constants of a traced function must stay known, for the sparse route and for `Modal`.
     with contextlib.nullcontext() if is_traced(system) else jax.ensure_compile_time_eval():
         result, verdict = _clamp(system)

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._core.supports import clamped
 from .._jax import compiled
 from .._systems.channels import DRIVE_NAMES
 from .._systems.second_order import SecondOrderSystem, block_diagonal, replace
-from .._systems.split import System, as_single
+from .._systems.split import System
 from .condensed_form import condensed
-from .problem import Problem, make_problem
+from .posed import posed
+from .problem import Problem
 from .radau import solve_radau
 
 _RTOL = 1e-6  # the estimate that it limits is cautious: the integral comes out better
@@ -34,9 +34,7 @@ def integrated_error(
     The arguments must be ones that `simulate` takes for both models. Radau's steps resolve the
     output between the times, as the exponential's do not, so it serves here at every size.
     """
-    problems = [
-        make_problem(clamped(as_single(s)), ts, u, z0, w0, None, False) for s in (full, reduced)
-    ]
+    problems = [posed(system, ts, u, z0, w0, None, False) for system in (full, reduced)]
     squares, succeeded = _squares(problems, max_steps or max(16**4, 64 * len(problems[0].ts)))
     totals = np.maximum.accumulate(np.asarray(squares).sum(axis=1))
     return np.sqrt(totals) if succeeded and np.isfinite(totals).all() else None
@@ -46,7 +44,9 @@ def integrated_error(
 def _squares(problems: list[Problem], max_steps: int) -> tuple[Array, Bool[Array, ""]]:
     system = _difference(*map(_well_conditioned, problems))
     one = jnp.ones(1, system.M.dtype)
-    problem = dataclasses.replace(problems[0], system=system, z0=one, w0=one)
+    limits = [problem.shortest for problem in problems if problem.shortest is not None]
+    shortest = jnp.stack(limits).max() if limits else None
+    problem = dataclasses.replace(problems[0], system=system, z0=one, w0=one, shortest=shortest)
     outcome = solve_radau(problem, _RTOL * one[0], max_steps, squares=True)
     return outcome.saved, outcome.result == diffrax.RESULTS.successful
 

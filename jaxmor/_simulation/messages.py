@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._errors import CONDENSE_HINT, ArgumentError, JaxmorError, ModelError, SolverError
+from .._errors import ArgumentError, JaxmorError, ModelError, SolverError
 from .._jax import batch_max, concrete, on_host, warn
 from .run import Result
 
@@ -20,7 +20,10 @@ def failures(max_steps: int, own_solver: bool) -> list[JaxmorError]:
         ArgumentError(
             "u(t) is NaN or infinite at some times in the span of ts. Check its formula."
         ),
-        ModelError(f"M is singular, so the accelerations are not defined. {CONDENSE_HINT}"),
+        ModelError(
+            "M is singular, and simulate must know that beforehand. Under jit or vmap, let the "
+            "function close over M, or over the system, and not take it as an argument."
+        ),
         SolverError(
             f"The simulation ran out of steps (max_steps={max_steps}). Raise max_steps or rtol, "
             "simulate a shorter time, or simulate a reduced model."
@@ -29,10 +32,9 @@ def failures(max_steps: int, own_solver: bool) -> list[JaxmorError]:
         ),
         SolverError(
             "The simulation failed: the motion overflowed, or no step was short enough. Check that "
-            "the system is stable (see its .poles()), that u stays finite, and that no stiffness "
-            "is so large that rounding swamps the rest."
-            + own_solver
-            * " A solver of your own may need smaller steps."
+            "the system is stable (see its .poles()), that u stays finite, that every motion meets "
+            "a mass, a damper or a spring, and that no stiffness is so large that rounding swamps "
+            "the rest." + own_solver * " A solver of your own may need smaller steps."
         ),
     ]
 

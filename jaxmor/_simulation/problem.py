@@ -24,6 +24,11 @@ class Problem(eqx.Module):
     states: bool = eqx.field(static=True)
     # Under differentiation, which of u's parameters have derivatives.
     varied: tuple[bool, ...] | None = eqx.field(static=True, default=None)
+    shortest: Float[Array, ""] | None = None  # the least step, if M is known to be singular
+
+    @property
+    def massless(self) -> bool:
+        return self.shortest is not None
 
     @property
     def differentiated(self) -> bool:
@@ -41,8 +46,8 @@ class Problem(eqx.Module):
 
     @property
     def small(self) -> bool:
-        """Whether dense work on the device is cheaper than solves on the host."""
-        return self.system.order <= (128 if has_sparse(self.system) else 256)
+        """Whether to work with M⁻¹, on the device."""
+        return is_small(self.system) and not self.massless
 
     def initial_state(self) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
         rest = jnp.zeros(self.system.order, self.ts.dtype)
@@ -77,6 +82,11 @@ class Problem(eqx.Module):
     def saved(self, x: Float[Array, "*batch n"], v: Float[Array, "*batch n"]) -> Array:
         """The outputs, followed by x and x' if they were asked for."""
         return jnp.concatenate([self.outputs(x, v), *[x, v] * self.states], axis=-1)
+
+
+def is_small(system: SecondOrderSystem) -> bool:
+    """Whether dense work on the device is cheaper than solves on the host."""
+    return system.order <= (128 if has_sparse(system) else 256)
 
 
 def make_problem(

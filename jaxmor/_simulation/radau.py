@@ -5,6 +5,9 @@ with σ²M + σD + K for each complex pair. They are factorised once for each st
 
 The error is judged by the top Legendre coefficient of the step's polynomial. That is cautious, and
 it also sees a vibration that a long step would damp away unnoticed.
+
+With a singular M only x and M x' carry over to the next step, and massless motions may jump at its
+start. So there the step's polynomial is that through the stages alone, and x' is its slope.
 """
 
 import functools
@@ -30,6 +33,7 @@ from .scout import Scout, make_scout
 from .stepping import Clock, Ladder, LinearSolver, Outcome, integrate, lagrange, nodes, ratio
 
 _Peaks = tuple[Array, Array]  # so far: of each unknown and its velocity, and of each output
+_SLOPE = 30  # about how much larger a top coefficient is in the slope
 
 
 class _Tableau(NamedTuple):
@@ -38,6 +42,10 @@ class _Tableau(NamedTuple):
     join: Complex[np.ndarray, "stages pairs"]
     top: Float[np.ndarray, " stages"]  # takes the stages' increments to the top coefficient
     matrix: Float[np.ndarray, "stages stages"]  # integrates values at the nodes up to each node
+    # Of the polynomial through the stages alone:
+    opening: Float[np.ndarray, " stages"]  # its value at the step's start
+    slopes: Float[np.ndarray, "stages stages"]  # its slope at each node
+    tops: Float[np.ndarray, "2 stages"]  # its top coefficient, and that of its slope
 
 
 @functools.cache
@@ -50,15 +58,25 @@ def _tableau(dtype: np.dtype) -> _Tableau:
     top = np.linalg.inv(legendre.legvander(2 * np.append(0, points) - 1, len(points)))[-1, 1:]
     pairs = poles[upper], np.linalg.inv(vectors)[upper], 2 * vectors[:, upper]
     poles, part, join = (array.astype(complex_dtype) for array in pairs)
-    return _Tableau(poles, part, join, top.astype(dtype), matrix.astype(dtype))
+    degree = len(points) - 1
+    series = np.linalg.inv(legendre.legvander(2 * points - 1, degree))
+    derived = 2 * legendre.legder(series)
+    slopes = legendre.legvander(2 * points - 1, degree - 1) @ derived
+    real = top, matrix, lagrange(points, np.zeros(())), slopes, np.stack([series[-1], derived[-1]])
+    return _Tableau(poles, part, join, *(array.astype(dtype) for array in real))
 
 
 def solve_radau(problem: Problem, rtol: Array, max_steps: int, squares: bool = False) -> Outcome:
     """With `squares`, what is saved is the running integral of each output's square."""
     system, clock = problem.system, Clock(problem)
-    mass = HostPencil([system.M])
-    withheld = impulses(problem, lambda: solve_mass(mass, problem.input_matrix()))
-    singular = mass.release(is_singular_on_host(jax.lax.stop_gradient(mass))) > 0
+    withheld, singular, least = None, jnp.array(False), 0.0
+    if problem.shortest is None:
+        mass = HostPencil([system.M])
+        withheld = impulses(problem, lambda: solve_mass(mass, problem.input_matrix()))
+        singular = mass.release(is_singular_on_host(jax.lax.stop_gradient(mass))) > 0
+    else:
+        # No step resolves a jump of a massless unknown, and this one crosses it closely enough.
+        least = jnp.clip(2 * problem.shortest / clock.cell, 0.01 * rtol, 1)
     pencil = HostPencil((system.M, system.D, system.K), keep=64)
     fixed, fixed_pencil = jax.lax.stop_gradient((problem, pencil))
     weights = jnp.stack([clock.cell**-2, 1 / clock.cell, jnp.ones_like(clock.cell)])
@@ -79,7 +97,9 @@ def solve_radau(problem: Problem, rtol: Array, max_steps: int, squares: bool = F
     stride = clock.cells // (len(problem.ts) - 1) if isinstance(problem.u, Samples) else clock.cells
     stops = jnp.arange(stride, clock.cells + 1, stride, dtype=clock.cell.dtype)
     longest = jnp.where(clock.peaks.any() | (problem.u is None), 2 ** clock.cells.bit_length(), 1)
-    ladder = Ladder(stops, longest.astype(stops.dtype), free=0.0, abort=singular, radix=2)
+    ladder = Ladder(
+        stops, longest.astype(stops.dtype), 0.0, singular, 2, least, aligned=problem.massless
+    )
     solver = _Radau(clock, pencil, scales, reach, rtol, scout, withheld, squares)
     first = problem.saved(*state[..., 0])
     start = (state, jnp.zeros_like(first) if squares else first)
@@ -101,9 +121,12 @@ class _Radau(LinearSolver):
     squares: bool = eqx.field(static=True)
 
     def record(self, step: Array, before: Array, saved: Array) -> Array:
-        if not self.squares:
-            return saved
-        return before + self.clock.cell * step * (_tableau(step.dtype).matrix @ saved**2)
+        tableau = _tableau(step.dtype)
+        if self.squares:
+            saved = before + self.clock.cell * step * (tableau.matrix @ saved**2)
+        elif self.clock.problem.massless:
+            before = jnp.dot(tableau.opening, saved)
+        return jnp.vstack([before, saved])
 
     def init(self, terms: object, t0: object, t1: object, y0: PyTree, args: None) -> _Peaks:
         peaks = jnp.stack([self.reach, self.reach / self.clock.cell])
@@ -120,10 +143,14 @@ class _Radau(LinearSolver):
             state = state.at[1, :, 0].add(self.withheld.velocity((t0 <= jumps) & (jumps < t1)))
         changes = self._stage_changes(state, step, inputs)
         stages = state[:, None] + changes
+        end = stages[:, -1]
+        if self.clock.problem.massless:
+            slopes = jnp.tensordot(_tableau(step.dtype).slopes, changes[0] - changes[0, 0], 1)
+            stages = stages.at[1].set(slopes / step)
         fixed, motion = jax.lax.stop_gradient((self, (stages, changes)))
         error, peaks = fixed._error(*motion, step, memory)
         saved = self.clock.problem.saved(*stages[..., 0])
-        return stages[:, -1], saved, jnp.maximum(error, misfit), peaks
+        return end, saved, jnp.maximum(error, misfit), peaks
 
     def _stage_changes(
         self, state: Float[Array, "2 n motions"], step: Array, inputs: Array
@@ -148,7 +175,12 @@ class _Radau(LinearSolver):
         self, stages: Array, changes: Array, step: Array, peaks: _Peaks
     ) -> tuple[Array, _Peaks]:
         problem = self.clock.problem
-        top = jnp.einsum("s,dsnm->dnm", _tableau(step.dtype).top, changes)
+        if problem.shortest is None:
+            top = jnp.einsum("s,dsnm->dnm", _tableau(step.dtype).top, changes)
+        else:
+            reached = jnp.maximum(peaks[0][0], abs(stages[0]).max(axis=0))
+            top, noise = self._top_of_stages(changes, step, reached, problem.shortest)
+            stages = stages.at[1].multiply(abs(stages[1]) > _SLOPE * noise)
         state_peaks = jnp.maximum(peaks[0], abs(stages).max(axis=1))
         output_peaks = jnp.maximum(peaks[1], abs(problem.outputs(*stages.mT)).max(axis=0))
 
@@ -164,4 +196,30 @@ class _Radau(LinearSolver):
             f.T @ abs(c).T for f, c in zip(floors, output_matrices(problem.system), strict=True)
         )
         error = jnp.maximum(error, ratio(abs(problem.outputs(*top.mT)), output_peaks + floor))
+        if problem.massless:
+            # The slope across a jump is no size to judge later velocities by.
+            smooth = error <= self.rtol
+            state_peaks = state_peaks.at[1].set(jnp.where(smooth, state_peaks[1], peaks[0][1]))
+            output_peaks = jnp.where(smooth, output_peaks, peaks[1])
         return error / self.rtol, (state_peaks, output_peaks)
+
+    def _top_of_stages(
+        self,
+        changes: Float[Array, "2 stages n motions"],
+        step: Array,
+        peaks: Array,
+        shortest: Array,
+    ) -> tuple[Float[Array, "2 n motions"], Float[Array, "n motions"]]:
+        """Without the rounding that a shorter step would only magnify; and its size in x'."""
+        tableau = _tableau(step.dtype)
+        position, slope = jnp.tensordot(tableau.tops, changes[0] - changes[0, 0], 1)
+
+        def spread(sizes: Array) -> Array:
+            return (sizes / self.scales).max(axis=0) * self.scales
+
+        # The mass that rounding leaves on a null vector resists its jump.
+        x, v = abs(jnp.einsum("s,dsnm->dnm", tableau.opening, changes))
+        ringing = (shortest / step) ** 2 * spread(jnp.maximum(x, v * step / _SLOPE))
+        noise = _SLOPE * ringing + epsilon(step) ** 0.7 * spread(peaks)
+        position = jnp.where(abs(position) <= ringing, 0, position)
+        return jnp.stack([position, jnp.where(abs(slope) <= noise, 0, slope) / step]), noise / step

@@ -134,6 +134,11 @@ def _differentiable_jvp(primals: tuple[Task], tangents: PyTree, *, max_steps: in
             "simulate has no derivative with respect to ts. Pass jax.lax.stop_gradient(ts); to "
             "vary the unit of time, scale M and D instead."
         )
+    if moving.jumps is not None and task.problem.massless:
+        raise ArgumentError(
+            "With a singular M, simulate has no derivative with respect to jump_ts. Give u a "
+            "smooth ramp in place of the jump, or simulate a reduced model."
+        )
     if moving.jumps is not None:
         task = eqx.tree_at(lambda t: t.problem.jumps, task, replace_fn=constant_jumps)
     varied = () if moving.u is None else tuple(x is not None for x in moving.u.parameters)

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._core.supports import clamped
 from .._errors import ArgumentError
 from .._jax import raise_if, raise_one_of, real_array, require_count, require_memory
 from .._jax.compilation import Flat
 from .._jax.matrices import Numbers
 from .._systems.second_order import output_count
-from .._systems.split import System, as_single
+from .._systems.split import System
 from .diffrax_options import make_choice
 from .inputs import TimeFunction
 from .messages import failures, with_warnings
-from .problem import Problem, make_problem
+from .posed import posed
+from .problem import Problem
 from .run import Task, run
 
 
@@ -52,6 +52,9 @@ def simulate(
     by Radau collocation, which keeps a sparse system sparse. Both choose their own steps, whatever
     `ts` is, and have forward and reverse derivatives with respect to everything but `ts`.
 
+    A singular M takes Radau's method at any size. Massless motions then follow their own equations
+    from the start, so the values at ts[0] are those just after it.
+
     Args:
         system: A full, reduced or split model.
         ts: Two or more increasing times.
@@ -80,16 +83,18 @@ def simulate(
 
     Raises:
         ArgumentError: `ts` does not increase; `u`, `z0`, `w0` or `jump_ts` has the wrong size, is
-            not finite or has nothing to act through; or the solver and its steps do not fit.
-        ModelError: M is singular.
+            not finite or has nothing to act through; or the solver does not fit its steps, or a
+            singular M.
+        ModelError: M is singular and traced by `jit` or `vmap`; an input lies on an empty row; or
+            X0 or V0 breaks a multiplier's constraint.
         SolverError: The steps ran out, or the motion overflowed.
         TooLargeError: The result or a factorisation would not fit in memory.
 
     Warns:
         JaxmorWarning: Rounding limits the result, or fixed steps pass over a part of `u`.
     """
-    single = clamped(as_single(system))
-    problem = make_problem(single, ts, u, z0, w0, jump_ts, bool(states))
+    problem = posed(system, ts, u, z0, w0, jump_ts, bool(states))
+    single = problem.system
     times, p, n, dtype = len(problem.ts), output_count(single), single.order, problem.ts.dtype
     max_steps = _default_max_steps(problem) if max_steps is None else max_steps
     max_steps = require_count("max_steps", max_steps)
@@ -99,6 +104,11 @@ def simulate(
         "Ask for fewer times, or leave out the states." if states else "Ask for fewer times.",
     )
     choice = make_choice(solver, stepsize_controller, dt0, problem.ts)
+    if choice is not None and problem.massless:
+        raise ArgumentError(
+            "M is singular, and diffrax's solvers need the accelerations of all unknowns. Leave "
+            "out solver, stepsize_controller and dt0: the default takes the model as it is."
+        )
     task = Task(problem, _tolerance(rtol, dtype), Flat.of(choice))
     if n == 0:
         saved = jnp.zeros((times, p), dtype)
@@ -107,7 +117,10 @@ def simulate(
         saved = with_warnings(result)
         if throw:
             saved = raise_one_of(saved, result.status, failures(max_steps, choice is not None))
-    return Trajectory(*jnp.split(saved, [p, p + n], axis=1)) if states else saved
+    if not states:
+        return saved
+    own = int(np.sum(system.order))
+    return Trajectory(saved[:, :p], saved[:, p : p + own], saved[:, p + n : p + n + own])
 
 
 def _default_max_steps(problem: Problem) -> int:

@@ -47,6 +47,10 @@ def lagrange(points: np.ndarray, at: Any) -> Any:
     return (at[..., None, None] - others.astype(at.dtype)).prod(axis=-1) / spans.astype(at.dtype)
 
 
+def cell_count(times: int) -> int:
+    return (times - 1) * 2 ** ((MIN_CELLS - 1) // (times - 1)).bit_length()
+
+
 class Clock(eqx.Module):
     """The cells, and the input as a function of them."""
 
@@ -61,8 +65,7 @@ class Clock(eqx.Module):
 
     def __init__(self, problem: Problem) -> None:
         ts, self.problem = problem.ts, problem
-        intervals = len(ts) - 1
-        self.cells = intervals * 2 ** ((MIN_CELLS - 1) // intervals).bit_length()
+        self.cells = cell_count(len(ts))
         self.cell = (ts[-1] - ts[0]) / self.cells
         self.marks = self.in_cells(ts)
         between = (jnp.arange(2 * self.cells, dtype=ts.dtype) + 0.382) / 2
@@ -144,8 +147,8 @@ class LinearSolver(diffrax.AbstractSolver):
         """The state at t1, what is saved at the last nodes, the error and the solver's memory."""
 
     def record(self, step: Array, before: Array, saved: Array) -> Array:
-        """What is kept of a step's `saved` values, given what was kept at its start."""
-        return saved
+        """What is kept at a step's start and nodes, given what was kept at the last one's end."""
+        return jnp.vstack([before, saved])
 
     def init(self, terms: object, t0: object, t1: object, y0: PyTree, args: None) -> PyTree:
         return None
@@ -156,7 +159,7 @@ class LinearSolver(diffrax.AbstractSolver):
         # Under vmap a member that has finished still steps. That must put no NaN in a gradient.
         t0, t1 = jnp.where(t1 > t0, t0, 0), jnp.where(t1 > t0, t1, 1)
         state, saved, error, memory = self.advance(t0, t1, y0[0], memory)
-        values = jnp.vstack([y0[1], self.record(t1 - t0, y0[1], saved)])
+        values = self.record(t1 - t0, y0[1], saved)
         return (state, values[-1]), error, {"values": values}, memory, RESULTS.successful
 
     def func(self, terms: PyTree, t0: ArrayLike, y0: PyTree, args: None) -> PyTree:
@@ -167,7 +170,8 @@ class Ladder(diffrax.AbstractStepSizeController):
     """Steps that are powers of `radix`, up to `longest`, and that land on every stop.
 
     The solver reports its error as a fraction of what is allowed. A step up to `free` may have any
-    length. With `abort` set the first step is the last.
+    length. With `abort` set the first step is the last. None is shorter than `least`.
+    If `aligned`, each starts at a multiple of its size, which leaves no sliver before a stop.
     """
 
     stops: Float[Array, " stops"]
@@ -175,6 +179,8 @@ class Ladder(diffrax.AbstractStepSizeController):
     free: ArrayLike
     abort: ArrayLike
     radix: int = eqx.field(static=True)
+    least: ArrayLike = 0.0
+    aligned: bool = eqx.field(static=True, default=False)
 
     def wrap(self, direction: object) -> "Ladder":
         return self
@@ -194,6 +200,8 @@ class Ladder(diffrax.AbstractStepSizeController):
         whole = step > 0.75 * size
         streak = jnp.where(keep, streak + whole, 0)
         grow = keep & whole & ((error < 0.5 * self.radix**-order) | (streak >= _PATIENCE))
+        if self.aligned:
+            grow &= t1 % jnp.minimum(self.radix * size, 1) == 0
         shrunk = self._rung(step * jnp.clip(error ** (-1 / order), 1 / 16, 0.7))
         size = jnp.where(keep, jnp.where(grow, self.radix * size, size), shrunk)
         start = jnp.where(keep, t1, t0)
@@ -206,7 +214,8 @@ class Ladder(diffrax.AbstractStepSizeController):
         return keep, start, end, False, (size, jnp.where(grow, 0, streak)), result
 
     def _resolution(self, t: Array) -> Array:
-        return 2 * epsilon(t) * jnp.maximum(t, epsilon(t) ** 0.5)
+        rounding = 2 * epsilon(t) * jnp.maximum(t, epsilon(t) ** 0.5)
+        return jnp.maximum(rounding, self.least / self.radix)
 
     def _rung(self, size: Array) -> Array:
         """The longest step on the ladder that does not exceed `size`."""

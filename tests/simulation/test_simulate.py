@@ -327,16 +327,21 @@ def test_times_have_no_derivative():
 
 @ROUTES
 def test_failures_name_their_cause(system):
-    M, _, K, *_ = matrices(system)
-    M[0] = M[1] / 3 + M[2]
-    with pytest.raises(jm.ModelError, match="M is singular"):
-        run(with_matrices(system, M=M))
+    _, _, K, *_ = matrices(system)
     with pytest.raises(jm.ArgumentError, match=r"u\(t\) is NaN"):
         run(system, frequency=np.nan)
     with pytest.raises(jm.SolverError, match="overflowed"):
         run(with_matrices(system, K=-1e4 * K))
     with pytest.raises(jm.SolverError, match="max_steps=4096"):
         run(system, frequency=1e5)
+
+
+@SLOW_RADAU
+def test_a_singular_mass_must_be_known(system):
+    M, *_ = matrices(system)
+    M[0] = M[1] / 3 + M[2]
+    with pytest.raises(Exception, match="M is singular, and simulate must know"):
+        jax.block_until_ready(jax.jit(run)(with_matrices(system, M=M)))
 
 
 def test_failures_are_raised_under_jit():

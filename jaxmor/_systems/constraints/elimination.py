@@ -30,7 +30,7 @@ _LONG = 48  # rows of this length are quicker as arrays
 
 
 class Slaves(NamedTuple):
-    """The constraints are G x = 0 with G = [I, -t]; and x = T x holds for every x that obeys them."""
+    """The constraints as G x = 0 with G = [I, -t]. Every x that obeys them has x = T x."""
 
     places: Int[np.ndarray, " slaves"]
     rows: Int[np.ndarray, " slaves"]  # the given rows that were not redundant
@@ -92,8 +92,9 @@ class _Elimination:
         self.pivots: list[_Pivot] = []
         self.rows: dict[int, _Row] = {}
         self.users: dict[int, set[int]] = defaultdict(set)
-        values, errors = ((A.data * units[G.indices]).tolist() for A in (G, rounding))
-        columns, ends = G.indices.tolist(), G.indptr.tolist()
+        values: list[float] = (G.data * units[G.indices]).tolist()
+        errors: list[float] = (rounding.data * units[G.indices]).tolist()
+        columns, ends = list(map(int, G.indices)), list(map(int, G.indptr))
         for i, (start, end) in enumerate(zip(ends[:-1], ends[1:], strict=True)):
             size = max(map(abs, values[start:end]), default=0)
             places = (k for k in range(start, end) if values[k])

@@ -1,7 +1,7 @@
 """The oscillators that stand in for slaves: μ g'' + δ g' + κ g = 0 for each g in G x.
 
-Nothing drives or sees them, so any stable ones would do. These are as stiff as their slaves, so that
-adding them rounds nothing away, and faster than the structure, so that they pass for no mode of it.
+Nothing drives or sees them, so any stable ones would do. These are as stiff as their slaves, so
+adding them rounds nothing away. They are faster than the structure, and pass for no mode of it.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from jaxtyping import Array, Float, Int
 
 from ..._jax import concrete, epsilon, with_values
-from ..._jax.matrices import Matrix, to_device, to_scipy
+from ..._jax.matrices import Matrix, MatrixLike, to_device, to_scipy
 from ..penalties import least_gap
 from .elimination import Slaves
 
@@ -45,7 +45,8 @@ def idle_oscillators(given: list[Matrix], projected: list[Matrix], slaves: Slave
         return stiffness / square, stiffness
 
     def damped(M: Matrix, D: Matrix, K: Matrix, mass: np.ndarray, stiffness: np.ndarray) -> object:
-        a, b = _proportions(*map(to_scipy, (M, D, K)), 1e-5 if like.itemsize == 8 else 1e-4)
+        slack = 1e-5 if like.itemsize == 8 else 1e-4
+        a, b = _proportions(to_scipy(M), to_scipy(D), to_scipy(K), slack)
         damping = a * mass + b * stiffness
         return np.where(damping > 0, damping, np.sqrt(mass) * np.sqrt(stiffness))
 
@@ -64,7 +65,7 @@ def marked_slaves(M: sp.csr_array, K: sp.csr_array) -> Int[np.ndarray, " slaves"
     return places[gaps <= 16 * eps * abs(K[places]).sum(axis=1)]
 
 
-def _diagonal(A: Matrix) -> Float[np.ndarray, " n"]:
+def _diagonal(A: MatrixLike) -> Float[np.ndarray, " n"]:
     return np.nan_to_num(abs(to_scipy(A).diagonal()).astype(float), posinf=0)
 
 

@@ -39,12 +39,11 @@ def impose(system: SecondOrderSystem, blocks: list[sp.csr_array]) -> Imposed:
     )
     slaves = find_slaves(G, rounding, _units(system))
     T, given = slaves.T, [system.M, system.D, system.K]
-    eye = sp.eye_array(len(slaves.places))
     if not len(slaves.places):
         return Imposed(replace(system), slaves, Idle(*3 * [to_device(np.zeros(0))]))
     projected = [sandwich(T.T, A, T) for A in given]
     idle, fields = idle_oscillators(given, projected, slaves), {}
-    places = to_device(np.stack(eye.tocoo().coords, axis=1).astype(np.int32))
+    places = to_device(np.arange(len(slaves.places), dtype=np.int32)[:, None].repeat(2, axis=1))
     for name, A, own in zip("MDK", projected, idle, strict=True):
         diagonal = BCOO((own, places), shape=(len(own), len(own)))
         fields[name] = _as_symmetric(
@@ -91,7 +90,7 @@ def _times(A: sp.sparray, thin: Array | np.ndarray, transposed: bool = False) ->
 
 
 def _units(system: SecondOrderSystem) -> Float[np.ndarray, " n"]:
-    """Powers of two by which soft unknowns are the first to be slaves, and penalised ones the last."""
+    """Powers of two that make slaves of soft unknowns first, and of penalised ones last."""
     known = concrete(system.K)
     sizes = np.zeros(system.order) if known is None else abs(to_scipy(known).diagonal())
     usable = (sizes > 0) & np.isfinite(sizes)

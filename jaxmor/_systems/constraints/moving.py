@@ -27,28 +27,28 @@ _first_only = refusing_derivatives(
 def with_moving_constraints(
     given: SecondOrderSystem, imposed: Imposed, multipliers: Int[np.ndarray, " multipliers"]
 ) -> SecondOrderSystem:
-    """The imposed system plus terms whose value is zero, and whose derivative is the missing one."""
+    """The imposed system plus terms of value zero, whose derivative is the missing one."""
     system, slaves, idle = imposed
     n, T = given.order, slaves.T
     own = slaves.rows < len(multipliers)  # the other rows hold the multipliers themselves
     rows, picks = unit_rows(multipliers[slaves.rows[own]], n), unit_rows(slaves.places[own], n)
-    eye, G = sp.eye_array(n), slaves.G[np.flatnonzero(own)]
-    dK, known = _change(given.K), concrete((given.M, given.D, given.K)) or ()
+    eye, G = unit_rows(np.arange(n), n), slaves.G[np.flatnonzero(own)]
+    dK, known = _change(given.K), [to_scipy(concrete(A)) for A in (given.M, given.D, given.K)]
 
     def turn(K: sp.sparray, change: Matrix) -> Matrix:
         inverse = spsolve(sp.csc_array(rows @ K @ picks.T), sp.csc_array(sp.eye_array(own.sum())))
         return sandwich(sp.csr_array(inverse.reshape(own.sum(), -1)) @ rows, change, T)
 
     # The rows of K restrain the motion, and its columns say which way the reactions point.
-    K = to_scipy(known[-1])
+    K = known[-1]
     right, left, fields = turn(K, dK), turn(K.T, _transposed(dK)), {}
-    for name, A, alpha in zip("MDK", map(to_scipy, known), idle, strict=True):
+    for name, A, alpha in zip("MDK", known, idle, strict=True):
         springs = sp.diags_array(np.asarray(alpha)[own]) @ G
         first = sandwich(springs.T - T.T @ A @ picks.T, right, eye)
         second = sandwich(eye, _transposed(left), springs - picks @ A @ T)
         fields[name] = added(added(getattr(system, name), first), second)
 
-    if given.B is not None:
+    if given.B is not None and system.B is not None:
         fields["B"] = system.B - _transposed(left) @ times_traced(picks, given.B)
     for name in ("C", "Cv"):
         if (C := getattr(given, name)) is not None:

@@ -96,7 +96,7 @@ def _diagonal(A: Matrix) -> np.ndarray:
 
 
 def _are_plain(D: sp.csr_array, K: sp.csr_array, places: Int[np.ndarray, " count"]) -> bool:
-    """Whether each one's column of K, and its row and column of D, are multiples of its row of K."""
+    """Whether each one's column of K, and row and column of D, are multiples of its row of K."""
     G, slack = K[places].astype(float), 1e-12 + 4 * max(map(relative_rounding, (D, K)))
     squares = G.power(2).sum(axis=1)
     if not (squares.all() and abs(K[:, places]).sum(axis=0).all()):

@@ -1,0 +1,83 @@
+"""A free body without the springs to ground that an export's rounding has given it.
+
+The reduction takes the same term out of K and D, and its bound holds against this system.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax.experimental.sparse import BCOO
+from jaxtyping import Array, Float
+
+from .._core.kept.anchor import Anchor, anchor_of
+from .._equations.pencil import multiply
+from .._jax import compiled, concrete, moving_like
+from .._jax.matrices import Matrix, place_blocks, to_dense, to_scipy
+from .._systems.digits import written_digits
+from .._systems.rigid import rigid_count
+from .._systems.second_order import SecondOrderSystem, has_sparse, replace
+from .problem import is_small
+from .remembered import remembered
+
+
+def as_free_body(system: SecondOrderSystem) -> SecondOrderSystem:
+    """The system itself if it is no such body. A large sparse one gains unknowns, at its end."""
+    count = system.rigid_modes
+    if count is None and (known := concrete((system.M, system.K))) is not None:
+        count = _count_if_rounded(*known)
+    if not count:
+        return system
+    anchor = anchor_of(system, count)
+    if (left := concrete((anchor.stiffness, anchor.plausible))) is not None:
+        if not all(jax.device_get(x).any() for x in left):
+            return system
+    return _freed(system, anchor, has_sparse(system) and not is_small(system))
+
+
+@remembered
+def _count_if_rounded(M: Matrix, K: Matrix) -> int:
+    entries = to_scipy(K)
+    return 0 if written_digits(entries) is None else rigid_count(to_scipy(M), entries)
+
+
+@compiled("bordered")
+def _freed(system: SecondOrderSystem, anchor: Anchor, bordered: bool) -> SecondOrderSystem:
+    # The term follows K, so that a stiffer body is as free.
+    stiffness = moving_like(anchor.stiffness, anchor.left.T @ multiply(system.K, anchor.right))
+    springs, dampers = (
+        jnp.where(anchor.plausible, anchor.forces @ A, 0) for A in (stiffness, anchor.damping)
+    )
+    if bordered:
+        return _bordered(system, anchor, dampers, springs)
+    D, K = to_dense(system.D), to_dense(system.K)
+    return replace(system, D=D - dampers @ anchor.momenta.T, K=K - springs @ anchor.momenta.T)
+
+
+def _bordered(
+    system: SecondOrderSystem,
+    anchor: Anchor,
+    dampers: Float[Array, "n rigid"],
+    springs: Float[Array, "n rigid"],
+) -> SecondOrderSystem:
+    """With the rigid motions w = momentaᵀ x as unknowns, whose equations keep that gap at zero."""
+    (n, count), rate = springs.shape, anchor.frequency
+    gap = jnp.hstack([-anchor.momenta.T, jnp.eye(count, dtype=rate.dtype)])
+    terms = ("M", 1, None), ("D", 2 * rate, dampers), ("K", rate**2, springs)
+    fields: dict[str, Matrix | None] = {}
+    for name, weight, column in terms:
+        blocks = [(getattr(system, name), 0, 0), (_full(weight * gap), n, 0)]
+        blocks += [] if column is None else [(_full(-column), 0, n)]
+        fields[name] = place_blocks(blocks, (n + count, n + count))
+    fields["B"] = jax.tree.map(lambda B: jnp.pad(B, ((0, count), (0, 0))), system.B)
+    for name in ("C", "Cv"):
+        fields[name] = jax.tree.map(
+            lambda C: jnp.pad(C, ((0, 0), (0, count))), getattr(system, name)
+        )
+    for name in ("X0", "V0"):
+        start = getattr(system, name)
+        fields[name] = None if start is None else jnp.vstack([start, anchor.momenta.T @ start])
+    return replace(system, **fields)
+
+
+def _full(block: Float[Array, "rows columns"]) -> BCOO:
+    places = jnp.indices(block.shape, jnp.int32).reshape(2, -1).T
+    return BCOO((block.ravel(), places), shape=block.shape)

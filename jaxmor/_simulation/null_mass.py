@@ -1,0 +1,96 @@
+"""What Radau's method needs to know of a singular M.
+
+It solves the equations of massless motions as they are. But where such a motion is no unknown of
+its own, rounding leaves it a tiny mass of either sign, and so a very fast pole that may grow. Steps
+far longer than that pole damp it away, and shorter ones must never be taken.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+from jaxtyping import Array, Float
+
+from .._jax import concrete, warn, with_values
+from .._jax.matrices import Matrix, to_dense, to_device, to_scipy
+from .._sparse.units import equilibration
+from .._systems.digits import relative_rounding
+from .._systems.massless import has_singular_mass, null_level
+from .._systems.second_order import SecondOrderSystem, replace
+from .remembered import remembered
+
+_MOST_CLEANED = 1500  # unknowns, for a dense decomposition
+_DAMPED_AWAY = 256  # a step times a growing pole, from which Radau's method shrinks it
+
+
+class _NullMass(NamedTuple):
+    noise: Float[np.ndarray, "n n"] | None  # an export's rounding along M's null vectors
+    doubts: Float[np.ndarray, " n"]  # the mass that rounding may leave on each unknown without it
+
+
+def with_shortest_step(
+    system: SecondOrderSystem,
+) -> tuple[SecondOrderSystem, Float[Array, ""] | None]:
+    """The system to integrate and its shortest safe step; None unless M is known to be singular."""
+    known = concrete(system.M)
+    if known is None or (null := _null_mass(known)) is None:
+        return system, None
+    if null.noise is not None:
+        mass = to_scipy(known).toarray() - null.noise
+        moving = 0 if known is system.M else to_dense(system.M) - to_dense(known)
+        system = replace(system, M=to_device(mass) if known is system.M else mass + moving)
+    zero = np.zeros((), system.M.dtype)
+    if not null.doubts.any():
+        return system, to_device(zero)
+
+    def shortest(K: Matrix) -> float:
+        stiffnesses = abs(to_scipy(K).diagonal())
+        stiffnesses = np.where(stiffnesses > 0, stiffnesses, np.inf)
+        return _DAMPED_AWAY * np.sqrt(np.max(null.doubts / stiffnesses))
+
+    return system, with_values(shortest, zero, system.K)
+
+
+def warn_of_long_steps(shortest: Array | None, cell: Float[Array, ""] | float) -> None:
+    known = concrete((shortest, cell))
+    if shortest is not None and known is not None and np.asarray(known[0]) > known[1] / 16:
+        warn(
+            "M is singular, and its rounding allows no step shorter than "
+            f"{float(np.asarray(known[0])):.1e}. Faster motion is lost, and so the result may be "
+            "far off. Export M with more digits, use float64, or simulate a reduced model."
+        )
+
+
+@remembered
+def _null_mass(matrix: Matrix) -> _NullMass | None:
+    M = to_scipy(matrix)
+    if not M.shape[0] or not has_singular_mass(M):  # pyright: ignore[reportOptionalSubscript]
+        return None
+    sizes = abs(M).astype(float)
+    rows, columns = sizes.sum(axis=1) > 0, sizes.sum(axis=0) > 0
+    block = sp.csr_array(M[rows][:, columns])
+    # No rounding gives a mass to a zero row or column, and a fluid has only the one or the other.
+    fewer = min(rows, columns, key=np.sum)
+    square = block if rows.sum() == columns.sum() else sp.csr_array(M[fewer][:, fewer])
+    if not rows.any() or not has_singular_mass(square):
+        return _NullMass(None, np.zeros(len(rows)))
+    noise, level = None, relative_rounding(M)
+    if level > 1e-12 and M.dtype == np.float64 and len(rows) <= _MOST_CLEANED:
+        noise, level = np.zeros((len(rows), len(rows))), 1e-14
+        noise[np.ix_(rows, columns)] = _along_null_vectors(block, 4 * null_level(M))
+    # A lumped mass is part of no null vector.
+    shared = sizes.sum(axis=1) > 1.01 * sizes.diagonal()
+    return _NullMass(noise, level * shared * sizes.diagonal())
+
+
+def _along_null_vectors(M: sp.csr_array, level: float) -> Float[np.ndarray, "rows columns"]:
+    dense = M.toarray()
+    if dense.shape[0] == dense.shape[1]:
+        rows, columns = equilibration(abs(M))
+    else:
+        rows = 1 / np.sqrt(abs(dense).max(axis=1))
+        columns = 1 / abs(rows[:, None] * dense).max(axis=0)
+    U, values, Vt = la.svd(rows[:, None] * dense * columns, full_matrices=False)
+    null = values <= level
+    return U[:, null] * values[null] @ Vt[null] / rows[:, None] / columns
