@@ -1,7 +1,6 @@
 """The exceptions and the warning that jaxmor raises."""
 
 # One wording each, which the command turns into its own options.
-CONDENSE_HINT = "Remove massless unknowns with jm.condense(system)."
 COUNT_HINT = "give rigid_modes= to SecondOrderSystem or load"
 KEEP_HINT = "pass keep_unstable=True"
 VISCOUS_HINT = "make a viscous D of it with jm.equivalent_viscous, or load's viscous_at_hz="

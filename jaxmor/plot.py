@@ -8,6 +8,7 @@ from jaxtyping import ArrayLike, Float
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from ._core.kept.anchor import counted_rigid_modes
 from ._errors import ArgumentError
 from ._reduction.formulas import named_formula
 from ._reduction.result import Reduction
@@ -44,6 +45,7 @@ def singular_values(reduction: Reduction, ax: Axes | None = None) -> Axes:
         raise ArgumentError(f"Expected a Reduction, got {type(reduction).__name__}.")
     ax = _axes(ax, 1)[0]
     names, spectra, orders = Channels._fields, reduction.singular_values, np.ravel(reduction.order)
+    orders = np.maximum(orders - int(reduction.kept), 0)
     orders = orders * named_formula(np.ravel(reduction.formula)[0]).values_per_unknown
     if not isinstance(spectra, Channels):
         names, spectra = [reduction.method], [spectra]
@@ -85,7 +87,6 @@ def bode(
     Raises:
         ArgumentError: If the channel has no such entry, `ax` is invalid, or `w` is left out and no
             model has 3000 unknowns or fewer.
-        ModelError: If `w` is left out and M is singular.
     """
     systems = [x.model if isinstance(x, Reduction) else x for x in (system, model) if x is not None]
     shape = transfer_function(systems[0], np.zeros(0), channel).shape[1:]
@@ -290,8 +291,11 @@ def _frequencies(systems: list[System], channel: str) -> Float[np.ndarray, " k"]
     smallest = min(present, key=lambda part: part.order)
     if smallest.order > 10 * _ALL_POLES_UP_TO:
         raise ArgumentError("For a system this large give the frequencies w, or a reduced model.")
-    poles = np.asarray((present[0] if present[0].order <= _ALL_POLES_UP_TO else smallest).poles())
+    source = present[0] if present[0].order <= _ALL_POLES_UP_TO else smallest
+    poles = np.asarray(source.poles())
     poles = poles[np.isfinite(poles)]  # a support held by a penalty has none to draw
+    rigid = max(part.rigid_modes or 0 for part in present) or counted_rigid_modes(source)
+    poles = poles[np.argsort(np.argsort(abs(poles))) >= 2 * rigid]
     sizes = abs(poles[poles != 0]) if poles.any() else np.ones(1)
     count = 400 if present[0].order <= 10_000 else 60  # each point costs a factorisation
     peaks = np.imag(poles)[np.imag(poles) > 10 * abs(np.real(poles))][: count // 2]

@@ -3,8 +3,9 @@
 import sys
 import warnings
 
-from .._errors import CONDENSE_HINT, JaxmorError
+from .._errors import JaxmorError
 from .app import app
+from .options import in_shell_terms
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -14,10 +15,10 @@ def main(arguments: list[str] | None = None) -> None:
         try:
             app(arguments, prog_name="jaxmor")
         except (JaxmorError, MemoryError) as error:
-            message = str(error).replace(CONDENSE_HINT, "Remove massless unknowns with --condense.")
+            message = in_shell_terms(error)
             print(f"error: {message or 'There is not enough memory.'}", file=sys.stderr)
             sys.exit(1)
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    print(f"warning: {in_shell_terms(message)}", file=sys.stderr)

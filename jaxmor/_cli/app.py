@@ -22,6 +22,9 @@ app = typer.Typer(
 T = TypeVar("T")
 _LIST, _OUT = "X,Y,...", ("FILE", "--out", "-o")
 Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
+KeepUnstable = Annotated[
+    bool, Option("--keep-unstable", help="Accept undamped and unstable modes, kept exactly.")
+]
 Plot = Annotated[Path | None, Option(help="Draw a picture: .png, .pdf or .svg.", metavar="FILE")]
 
 
@@ -67,6 +70,7 @@ def jaxmor(
 class Info(Source):
     """Describe a model: sizes, symmetry, damping, solver and problems."""
 
+    keep_unstable: KeepUnstable = False
     as_json: Json = False
 
 
@@ -93,6 +97,7 @@ class Reduce(Source):
     solver: Literal["auto", "modal", "bartels-stewart", "sign-function", "krylov"] = _option(
         "auto, modal, bartels-stewart, sign-function or krylov.", "NAME", default="auto"
     )
+    keep_unstable: KeepUnstable = False
     u_norm: float = _option("For the bound: the integral of |u|.", default=1.0)
     z0: str | None = _option("For the bound: x(0) = X0 z0. By default |z0| = 1.", _LIST)
     w0: str | None = _option("For the bound: x'(0) = V0 w0. By default |w0| = 1.", _LIST)
@@ -117,6 +122,7 @@ class Simulate(Source):
     compare: Path | None = _option(
         "A reduced model, to simulate beside it and bound its error.", "FILE"
     )
+    keep_unstable: KeepUnstable = False
     rtol: float = _option("The error allowed in a step, relative to the peak.", default=1e-8)
     max_steps: int | None = Option(None, help="Give up after this many steps.", min=1)
     plot: Plot = None

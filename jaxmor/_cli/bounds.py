@@ -12,7 +12,7 @@ from .._reduction.bound import bound, excitation
 from .._reduction.comparison import Comparison
 from .._reduction.hinf import steady_error
 from .._systems.second_order import SecondOrderSystem, replace
-from .._systems.split import SplitSystem, System, as_single, parts
+from .._systems.split import System, as_single, each_part, parts
 from .files import say
 
 _MOST_UNKNOWNS = 1000  # of dense work that nobody asked for by name
@@ -34,6 +34,7 @@ def report_bounds(
     amplitudes: np.ndarray,
     start: dict[str, Any],
     reported: float | None,
+    keep_unstable: bool,
 ) -> float | None:
     """The least bound. It is printed unless already `reported`, and so is any steady error."""
     least = reported
@@ -41,7 +42,7 @@ def report_bounds(
         system, model = as_single(_started_by(system, start)), _started_by(model, start)
         solver = _affordable_solver(system, model)
         say("bounding the error")
-        comparison = Comparison.of(system, model, solver, throw=True)
+        comparison = Comparison.of(system, model, solver, True, keep_unstable)
         h2 = comparison.checked(comparison.h2)
         found = {"the H2 errors": bound(h2, excitation(system, size.area, **start))}
         if size.l2:
@@ -52,7 +53,14 @@ def report_bounds(
             least = value
             say(f"bound    {value:.3e}, {'estimated ' * (solver is not None)}from {source}")
         if size.frequency_hz is not None:
-            steady = steady_error(system, model, amplitudes, size.frequency_hz, solver=solver)
+            steady = steady_error(
+                system,
+                model,
+                amplitudes,
+                size.frequency_hz,
+                solver=solver,
+                keep_unstable=keep_unstable,
+            )
             say(f"steady   {steady:.3e}, the largest error once the transients have died")
     except (JaxmorError, MemoryError) as error:
         # What follows the cause is advice for the library, and the simulation has succeeded.
@@ -63,10 +71,8 @@ def report_bounds(
 
 def _started_by(system: System, start: dict[str, Any]) -> System:
     """Without the X0 or V0 that is not used, which the two models need not share."""
-    if isinstance(system, SplitSystem):
-        return SplitSystem(*(as_single(_started_by(part, start)) for part in parts(system)))
-    unused = (name for name, size in (("X0", "z0"), ("V0", "w0")) if start[size] is None)
-    return replace(system, **dict.fromkeys(unused))
+    unused = [name for name, size in (("X0", "z0"), ("V0", "w0")) if start[size] is None]
+    return each_part(lambda part: replace(part, **dict.fromkeys(unused)), system)
 
 
 def _affordable_solver(system: SecondOrderSystem, model: System) -> Krylov | None:

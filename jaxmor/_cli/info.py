@@ -6,17 +6,20 @@ import warnings
 import numpy as np
 import scipy.sparse as sp
 
+from .._core.kept.anchor import counted_rigid_modes
 from .._core.solver_choice import default_solver
+from .._core.supports import clamped
 from .._errors import JaxmorError, JaxmorWarning
 from .._io.load import missing
 from .._jax.matrices import Matrix, is_sparse, to_scipy
 from .._reduction.analysis import h2_norms
 from .._reduction.result import Reduction
-from .._systems.condense import condense
-from .._systems.second_order import SecondOrderSystem, drives, output_count
+from .._systems.massless import has_singular_mass
+from .._systems.second_order import SecondOrderSystem, drives, output_count, replace
 from .._systems.split import as_single
 from .app import Info
 from .files import as_system, read, say
+from .options import in_shell_terms
 
 # Exports round their entries, so structure is judged to about half the digits.
 _TOLERANCE = 1e-8
@@ -34,7 +37,7 @@ def run(options: Info) -> None:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", JaxmorWarning)
         system = as_single(as_system(found, options.condense))
-    solver, defects = _examine(system, has_damping)
+        solver, rigid, defects = _examine(system, has_damping, options.keep_unstable)
     inputs, positions, velocities = (0 if b is None else b.shape[1] for b in drives(system))
     facts = {
         "unknowns": system.order,
@@ -43,11 +46,12 @@ def run(options: Info) -> None:
         "initial_positions": positions,
         "initial_velocities": velocities,
         **{name: _structure(getattr(system, name)) for name in "MDK"},
+        "rigid_modes": rigid,
+        "singular_mass": has_singular_mass(to_scipy(system.M)),
         "damping": _damping(system, solver),
         "solver": solver,
         "problems": [f"The model has {lack}." for lack in lacks]
-        + [str(warning.message) for warning in caught]
-        + defects,
+        + [in_shell_terms(each) for each in (*(w.message for w in caught), *defects)],
     }
     if options.as_json:
         print(json.dumps(facts, indent=2))
@@ -58,31 +62,31 @@ def run(options: Info) -> None:
         if isinstance(fact, dict):
             symmetry = "symmetric" if fact["symmetric"] else "not symmetric"
             fact = f"{fact['storage']}, {fact['nonzeros']} nonzero, {symmetry}"
+        elif isinstance(fact, bool):
+            fact = "yes" if fact else "no"
         elif isinstance(fact, list):
             fact = ("\n" + 20 * " ").join(fact) or "none found"
             fact += " (stability is checked as it is reduced)" * (solver == "Krylov")
         print(f"{name.replace('_', ' '):<20}{'none applies' if fact is None else fact}")
 
 
-def _examine(system: SecondOrderSystem, has_damping: bool) -> tuple[str | None, list[str]]:
-    """The solver's name, and what keeps the system from being reduced."""
-    if massless := int(np.sum(abs(to_scipy(system.M)).sum(axis=0) == 0)):
-        try:
-            condense(system)
-            remedy = "--condense removes them exactly."
-        except JaxmorError as error:
-            remedy = str(error)
-        return None, [f"M is singular: {massless} unknowns have no mass. {remedy}"]
-    name = None
+def _examine(
+    system: SecondOrderSystem, has_damping: bool, keep_unstable: bool
+) -> tuple[str | None, int | None, list[str]]:
+    """The solver's name, the rigid-body modes, and what keeps the system from being reduced."""
+    name = rigid = None
     try:
-        solver = default_solver(system)
+        system = clamped(system)
+        rigid = counted_rigid_modes(system)
+        system = replace(system, rigid_modes=rigid)
+        solver = default_solver(system, keep_unstable)
         name = type(solver).__name__
         if name != "Krylov" and has_damping:
             say("checking stability")
-            h2_norms(system, solver=solver)
+            h2_norms(system, solver=solver, keep_unstable=keep_unstable)
     except JaxmorError as error:
-        return name, [str(error)]
-    return name, []
+        return name, rigid, [str(error)]
+    return name, rigid, []
 
 
 def _structure(matrix: Matrix) -> dict[str, str | int | bool]:

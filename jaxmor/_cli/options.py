@@ -7,7 +7,23 @@ from typing import Annotated, Any
 
 import typer
 
-from .._errors import ArgumentError
+from .._errors import COUNT_HINT, KEEP_HINT, VISCOUS_HINT, ArgumentError
+
+_IN_THE_SHELL = {
+    COUNT_HINT: "give --rigid-modes",
+    KEEP_HINT: "give --keep-unstable",
+    VISCOUS_HINT: "make a viscous D of it with --viscous-at-hz",
+    "See system.poles(), and check": "Check",
+    "See system.poles(), and add": "Add",
+}
+
+
+def in_shell_terms(message: object) -> str:
+    """The library's advice, with the command's options."""
+    text = str(message)
+    for library, shell in _IN_THE_SHELL.items():
+        text = text.replace(library, shell)
+    return text
 
 
 def _option(help: str, metavar: str | None = None, *names: str) -> typer.models.OptionInfo:

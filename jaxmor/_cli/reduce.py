@@ -41,7 +41,8 @@ def run(options: Reduce) -> None:
 
     say(f"solving for the Gramians of {system.order} unknowns")
     solver = options.solver.title().replace("-", "")
-    gramians = jm.gramians(system, None if solver == "Auto" else getattr(jm, solver)())
+    solver = None if solver == "Auto" else getattr(jm, solver)()
+    gramians = jm.gramians(system, solver, keep_unstable=options.keep_unstable)
     say("reducing")
     if method is None:
         goal = {name: getattr(options, name) for name in ("budget", "target", "formula")}
@@ -94,7 +95,17 @@ def _report(
             return {channel: plain(each) for channel, each in value._asdict().items()}
         return np.asarray(value).item()
 
-    names = ("method", "solver", "order", "formula", "errors", "norms", "stable", "estimated")
+    names = (
+        "method",
+        "solver",
+        "order",
+        "kept",
+        "formula",
+        "errors",
+        "norms",
+        "stable",
+        "estimated",
+    )
     facts = {name: plain(getattr(reduction, name)) for name in names}
     print(json.dumps({"unknowns": system.order, **facts, "bound": bound, **sizes}, indent=2))
 

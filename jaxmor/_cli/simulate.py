@@ -106,7 +106,7 @@ def run(options: Simulate) -> None:
     # All is written before the further bounds, which may fail, take long or be interrupted.
     draw(bound)
     if model is not None:
-        least = report_bounds(system, model, size, gains, start, bound)
+        least = report_bounds(system, model, size, gains, start, bound, options.keep_unstable)
         if least != bound:
             draw(least)
 

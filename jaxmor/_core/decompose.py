@@ -35,14 +35,21 @@ def require_dense_memory(M: Matrix, solver: AbstractSolver | None) -> None:
 
 
 def scale_and_decompose(
-    M: Matrix, D: Matrix, K: Matrix, units: Array | None, solver: AbstractSolver, keeping: Keeping | None
+    M: Matrix,
+    D: Matrix,
+    K: Matrix,
+    units: Array | None,
+    solver: AbstractSolver,
+    keeping: Keeping | None,
 ) -> Decomposed:
     separated = None if keeping is None else separate(M, D, K, units, solver, keeping)
     return _whole(M, D, K, units, solver) if separated is None else _judged(*separated)
 
 
 @compiled("solver")
-def _whole(M: Matrix, D: Matrix, K: Matrix, units: Array | None, solver: AbstractSolver) -> Decomposed:
+def _whole(
+    M: Matrix, D: Matrix, K: Matrix, units: Array | None, solver: AbstractSolver
+) -> Decomposed:
     form = standard_form(M, D, K, isinstance(solver, Modal), units)
     return _judged(form, decompose(state_matrix(form.D, form.K, form.frequencies), solver), None)
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._equations.solvers.bartels_stewart import BartelsStewart
 from .._jax import compiled
-from .._systems.massless import with_regular_mass
+from .._systems.regular import with_regular_mass
 from .._systems.second_order import SecondOrderSystem
 from .._systems.standard_form import StandardForm, standard_form
 from .kept.anchor import anchor_of
@@ -25,7 +25,8 @@ class ModelStates(NamedTuple):
 
 def model_states(model: SecondOrderSystem, like: Kept | None) -> ModelStates:
     """Split at the poles nearest to those that the core keeps. Its supports are already held."""
-    (dense, feedthrough, units, *_), separated = with_regular_mass(model), None
+    (dense, substitution), separated = with_regular_mass(model), None
+    units = None if substitution is None else substitution.units
     if like is not None and model.order >= like.rigid:
         keeping = Keeping(anchor_of(model, like.rigid), True, like.poles)
         separated = separate(dense.M, dense.D, dense.K, units, BartelsStewart(), keeping)
@@ -33,7 +34,9 @@ def model_states(model: SecondOrderSystem, like: Kept | None) -> ModelStates:
         states = plain_states(dense, units)
     else:
         states = _split_states(dense, separated[0], separated[2])
-    return states if units is None else states._replace(valid=states.valid & ~feedthrough)
+    if substitution is None:
+        return states
+    return states._replace(valid=states.valid & ~substitution.feedthrough)
 
 
 @compiled()

@@ -1,5 +1,6 @@
 """From the user's model to its core."""
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
@@ -8,9 +9,11 @@ from .._jax import compiled
 from .._jax.matrices import to_device
 from .._systems.channels import Channels
 from .._systems.defects import Defect, first_defect
+from .._systems.massless import Substitution
 from .._systems.second_order import SecondOrderSystem, replace
 from .._systems.standard_form import StandardForm
 from .core import Core
+from .decompose import Decomposed
 from .embedding import Embedding
 from .kept.modes import Kept
 from .krylov.compress import compress
@@ -33,20 +36,35 @@ def prepare(
         system, solver, lost = compression.system, solver.dense, compression.errors
     else:
         lost = Channels(*3 * [to_device(np.zeros((), system.M.dtype))])
-    regular, (form, primal, dual, kept) = decompose_densely(system, solver, keep_unstable)
-    system = replace(regular.system, rigid_modes=None)
-    standard, states, sound, defect = _in_form(system, form, kept, regular.feedthrough)
-    core = Core(standard, form.frequencies, states, primal, dual, sound, lost, defect, kept)
-    name = type(primal.solver).__name__ if compression is None else "Krylov"
-    return core, Embedding(form.T, form.L, system.M, compression, name)
+    (system, substitution), decomposed = decompose_densely(system, solver, keep_unstable)
+    core = _core(replace(system, rigid_modes=None), substitution, decomposed, lost)
+    name = type(core.primal.solver).__name__ if compression is None else "Krylov"
+    return core, Embedding(decomposed.form.T, decomposed.form.L, system.M, compression, name)
+
+
+def _core(
+    system: SecondOrderSystem,
+    substitution: Substitution | None,
+    decomposed: Decomposed,
+    lost: Channels[Array],
+) -> Core:
+    form, primal, dual, kept = decomposed
+    standard, states, sound, defect, modes = _in_form(system, substitution, form, kept)
+    return Core(standard, form.frequencies, states, primal, dual, sound, lost, defect, kept, modes)
 
 
 @compiled()
 def _in_form(
-    system: SecondOrderSystem, form: StandardForm, kept: Kept | None, feedthrough: Bool[Array, ""]
-) -> tuple[SecondOrderSystem, StateSpace, Bool[Array, ""], Int[Array, ""]]:
-    standard, defect = standardised(system, form)
+    system: SecondOrderSystem,
+    substitution: Substitution | None,
+    form: StandardForm,
+    kept: Kept | None,
+) -> tuple[SecondOrderSystem, StateSpace, Bool[Array, ""], Int[Array, ""], Int[Array, ""]]:
+    (standard, defect), modes = standardised(system, form), jnp.asarray(system.order, jnp.int32)
     states = state_space(standard, form.frequencies)
-    states = states if kept is None else kept.poles.stable_part(states)
-    defect = first_defect({Defect.FEEDTHROUGH: feedthrough}, defect)
-    return standard, states, form.defect == 0, defect
+    if kept is not None:
+        states = kept.poles.stable_part(states)
+    if substitution is not None:
+        defect = first_defect({Defect.FEEDTHROUGH: substitution.feedthrough}, defect)
+        modes -= substitution.multiplicities[0]
+    return standard, states, form.defect == 0, defect, modes

@@ -14,7 +14,7 @@ from .._jax import concrete
 from .._jax.matrices import is_sparse, to_numpy
 from .._systems.coordinates import generic_vector
 from .._systems.defects import Defect
-from .._systems.massless import Regular, with_regular_mass
+from .._systems.regular import Regular, with_regular_mass
 from .._systems.second_order import SecondOrderSystem
 from .decompose import Decomposed, require_dense_memory, scale_and_decompose
 from .kept.anchor import anchor_of, counted_rigid_modes
@@ -29,10 +29,11 @@ _KRYLOV_ABOVE = 1000
 _TRACED_KRYLOV_ABOVE = 3000
 
 
-def default_solver(system: SecondOrderSystem) -> Solver:
+def default_solver(system: SecondOrderSystem, keep_unstable: bool = False) -> Solver:
     """The solver that `solver=None` picks. Proving that `Modal` applies costs a decomposition."""
     system = clamped(system)
-    return krylov_if_large(system, None) or decompose_densely(system, None)[1].primal.solver
+    large = krylov_if_large(system, None)
+    return large or decompose_densely(system, None, keep_unstable)[1].primal.solver
 
 
 def krylov_if_large(system: SecondOrderSystem, solver: Solver | None) -> Solver | None:
@@ -55,7 +56,8 @@ def decompose_densely(
     require_dense_memory(system.M, solver)
     rigid, regular = counted_rigid_modes(system), with_regular_mass(system)
     keeping = Keeping(anchor_of(system, rigid), keep_unstable) if rigid or keep_unstable else None
-    matrices = regular.system.M, regular.system.D, regular.system.K, regular.units
+    dense, substitution = regular
+    matrices = dense.M, dense.D, dense.K, None if substitution is None else substitution.units
     if keep_unstable:  # one pole of a mode may be kept without the other, which Modal cannot do
         solver = BartelsStewart() if solver is None else solver.for_any_matrix()
     values = concrete(matrices) if solver is None else None

@@ -16,6 +16,7 @@ from .._systems.second_order import SecondOrderSystem, drives
 from .blocks import INPUT, Blend, Blocks, ControllabilityBlocks, ObservabilityBlocks, beside_kept
 from .lyapunov import Gramian, controllability_gramians
 from .norms import ObservedCore, with_observability
+from .slow_modes import with_slow_mode_warning
 
 
 @jax.tree_util.register_dataclass
@@ -54,5 +55,6 @@ def solve_gramians(
     observed = with_observability(core)
     if throw and concrete(observed.core.defect) is not None:
         raise_one_of(None, observed.core.defect, DEFECT_ERRORS)
+    observed = observed._replace(norms=with_slow_mode_warning(observed.norms, observed, throw))
     P, Q = controllability_gramians(core), observed.observability
     return CoreGramians(observed, embedding, P, factored(beside_kept(Q.block, core.kept, True)))

@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float
 
-from .._errors import CONDENSE_HINT, ArgumentError, ModelError
+from .._errors import ArgumentError, ModelError
 from .._jax import require_memory
-from .._jax.matrices import Numbers, to_numpy
+from .._jax.matrices import Numbers, to_numpy, to_scipy
+from .._systems.massless import has_singular_mass
 from .._systems.second_order import SecondOrderSystem, output_matrices
 from .._systems.split import System, as_single
 
@@ -75,13 +76,13 @@ def _state_space(system: System, z0: object, w0: object) -> tuple[list[np.ndarra
     )
     start = np.r_[_initial(single, "X0", "z0", z0), _initial(single, "V0", "w0", w0)]
     B = np.zeros((n, 1), single.M.dtype) if single.B is None else np.asarray(single.B)
-    try:
-        lower = np.linalg.solve(
-            to_numpy(single.M), np.hstack([-to_numpy(single.K), -to_numpy(single.D), B])
+    if n and has_singular_mass(to_scipy(single.M)):
+        raise ModelError(
+            "M is singular, so (x, x') is no state. Reduce the system first, or remove its "
+            "massless unknowns with jm.condense(system)."
         )
-    except np.linalg.LinAlgError:
-        message = f"M is singular, so the system has no state-space form. {CONDENSE_HINT}"
-        raise ModelError(message) from None
+    M, D, K = map(to_numpy, (single.M, single.D, single.K))
+    lower = np.linalg.solve(M, np.hstack([-K, -D, B]))
     A, B = np.hsplit(np.vstack([np.eye(n, lower.shape[1], n), lower]), [2 * n])
     C = np.hstack(output_matrices(single))
     return [A, B, C, np.zeros((len(C), B.shape[1]))], start

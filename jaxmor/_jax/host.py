@@ -5,10 +5,11 @@ from collections.abc import Callable
 import jax
 import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, PyTree
 
-from .checks import concrete, is_traced
+from .checks import concrete, is_traced, warn
 from .matrices import to_device
+from .rules import batch_max
 
 
 def on_host(function: Callable[..., PyTree], like: PyTree, *arrays: Array) -> PyTree:
@@ -53,3 +54,19 @@ def with_values(function: Callable[..., PyTree], like: PyTree, *trees: PyTree) -
     if (known := concrete(leaves)) is not None:
         return jax.tree.map(to_device, run(*map(np.asarray, known)))
     return on_host(run, like, *(jax.lax.stop_gradient(x) if is_traced(x) else x for x in leaves))
+
+
+def warn_if(result: PyTree, condition: Bool[Array, ""], message: str) -> PyTree:
+    """Warn now, or in traced code when `result` is computed; once for a whole batch."""
+
+    def say(due: np.ndarray) -> np.ndarray:
+        if due:
+            warn(message)
+        return np.array(True)
+
+    if (known := concrete(condition)) is not None:
+        say(np.asarray(known))
+        return result
+    due, yes = batch_max(condition.astype(np.int32)), jax.numpy.array(True)
+    said = jax.lax.cond(due, lambda: on_host(say, yes, due), lambda: yes)
+    return jax.tree.map(lambda leaf: leaf * said, result)

@@ -9,6 +9,7 @@ from .._core.model_states import ModelStates, model_states, plain_states
 from .._core.supports import clamped
 from .._errors import ModelError, UnstableError
 from .._gramians.norms import ObservedCore, with_observability
+from .._gramians.slow_modes import with_slow_mode_warning
 from .._jax import compiled, raise_if, raise_one_of
 from .._systems.channels import DRIVE_NAMES, Channels
 from .._systems.defects import DEFECT_ERRORS
@@ -49,7 +50,7 @@ def h2_norms(
     if system.order == 0:
         return Channels(*jnp.zeros(3, system.M.dtype))
     observed = with_observability(prepare(system, solver, throw, keep_unstable)[0])
-    norms = restore_norms(observed.core, observed.norms)
+    norms = restore_norms(observed.core, with_slow_mode_warning(observed.norms, observed, throw))
     return raise_one_of(norms, observed.core.defect, DEFECT_ERRORS) if throw else norms
 
 
@@ -119,7 +120,7 @@ def errors_of(
     A `foreign` model is whole. Any other is regular, and stands for the stable part alone.
     """
     split, measure = isinstance(model, SplitSystem), _foreign_errors if foreign else _own_errors
-    results = [measure(observed, part) for part in (parts(model) if split else [model])]
+    results = [measure(observed, part) for part in parts(model)[: 3 if split else 1]]
     results *= 1 if split else 3
     own = Channels(*(errors[channel] for channel, (errors, _) in enumerate(results)))
     stable = jnp.stack([stable[channel] for channel, (_, stable) in enumerate(results)])

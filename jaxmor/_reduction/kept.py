@@ -100,7 +100,7 @@ def side_by_side_with(
     def square(name: str) -> Array:
         first, second = (to_dense(getattr(system, name)) for system in (own, other))
         first = fitted_to(fitted_to(first, other.order).T, other.order).T
-        second = jnp.where(leading | leading[:, None], 0, jnp.roll(second, (held, held), (0, 1)))
+        second = jnp.where(leading | leading[:, None], 0, jnp.roll(second, held, (0, 1)))
         return jnp.where(leading & leading[:, None], first, second)
 
     matrices = {name: square(name) for name in "MDK"}
@@ -127,7 +127,8 @@ def shares_kept_part(core: Core, kept: Kept, states: ModelStates | None) -> Bool
         return jax.vmap(lambda s: lapack.inv(s * jnp.eye(len(A), dtype=A.dtype) - A))(points)
 
     def agrees(channel: int) -> Bool[Array, ""]:
-        if (start := own.starts[channel]) is None:
+        start, given = own.starts[channel], whole.starts[channel]
+        if start is None or given is None:
             return jnp.array(True)
         moves = resolvents(own.A)
         difference = own.C @ moves @ start
@@ -135,10 +136,8 @@ def shares_kept_part(core: Core, kept: Kept, states: ModelStates | None) -> Bool
             difference -= model.C @ resolvents(model.A) @ other
         reach = jnp.max(abs(moves), axis=(1, 2), keepdims=True)
         seen = jnp.max(abs(whole.C) @ abs(kept.poles.X), axis=1, keepdims=True)
-        driven = jnp.max(abs(kept.poles.Y.T) @ abs(whole.starts[channel]), axis=0)
-        floor = jnp.max(abs(whole.C), axis=1, keepdims=True) * jnp.max(
-            abs(whole.starts[channel]), 0
-        )
+        driven = jnp.max(abs(kept.poles.Y.T) @ abs(given), axis=0)
+        floor = jnp.max(abs(whole.C), axis=1, keepdims=True) * jnp.max(abs(given), 0)
         return (abs(difference) <= reach * (tolerance * seen * driven + eps**0.75 * floor)).all()
 
     rigid_enough = slack <= 16 * kept.slack + eps**0.625 * kept.anchor**2

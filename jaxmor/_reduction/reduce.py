@@ -135,7 +135,7 @@ def reduce_core(
         solver=embedding.solver,
         estimated=embedding.estimated,
         Vv=projection.Vv if whole_state else None,
-        kept=to_device(np.int32(0)) if core.kept is None else core.kept.count,
+        kept=to_device(np.zeros((), np.int32)) if core.kept is None else core.kept.count,
     )
     known = concrete(differentiable)
     if is_traced(errors) and not freeze_bases and known is not None and not np.asarray(known):
@@ -179,7 +179,10 @@ def check_method(system: SecondOrderSystem, method: Method) -> None:
 
 @compiled()
 def _verdict(
-    core: Core, channels: list[tuple[Array, Array, Array]], orders: Int[Array, "3"], split: bool
+    core: Core,
+    channels: list[tuple[Array, Array, Array]],
+    orders: Int[np.ndarray, "3"],
+    split: bool,
 ) -> tuple[Channels[Array], Bool[Array, ""], Bool[Array, ""], Int[Array, ""]]:
     """The errors, `stable`, `differentiable` and the index of the failure to raise."""
     errors, stable, differentiable = map(jnp.stack, zip(*channels, strict=True))

@@ -22,23 +22,29 @@ from .._sparse.lu import factorise
 from .._sparse.units import equilibration
 from .coordinates import Square
 from .digits import relative_rounding
-from .second_order import SecondOrderSystem, output_matrices, replace
 
 _MOST_STEPS = 6  # a constraint in K takes four
 _TRACED_STEPS = 2
 
 
-class Regular(NamedTuple):
-    system: SecondOrderSystem
-    feedthrough: Bool[Array, ""]  # whether u reaches y at once; `system` lacks that part
+class Matrices(NamedTuple):
+    """Those that the substitution changes or needs."""
+
+    M: Matrix
+    D: Matrix
+    K: Matrix
+    B: Float[Array, "n inputs"] | None
+    C: Float[Array, "outputs n"]
+    Cv: Float[Array, "outputs n"]
+    V0: Float[Array, "n velocities"] | None
+
+
+class Substitution(NamedTuple):
+    feedthrough: Bool[Array, ""]  # whether u reaches y at once; the new form lacks that part
     # Of the unknowns. The new matrices couple some one way only, which hides their units.
-    units: Float[Array, " n"] | None
+    units: Float[Array, " n"]
     added_poles: Float[Array, " steps"]
     multiplicities: Int[Array, " steps"]
-
-    @classmethod
-    def as_it_is(cls, system: SecondOrderSystem) -> "Regular":
-        return cls(system, np.False_, None, np.zeros(0), np.zeros(0, int))  # pyright: ignore
 
 
 def null_level(M: sp.csr_array) -> float:
@@ -66,15 +72,15 @@ def has_singular_mass(M: sp.csr_array) -> bool:
     return not np.linalg.norm(vector) * null_level(M) < 1
 
 
-def with_regular_mass(system: SecondOrderSystem) -> Regular:
-    """The system itself, with no `units`, unless M is known to be singular."""
-    known = concrete(system.M)
-    if known is None or not has_singular_mass(M := to_scipy(known)) or not M.count_nonzero():
-        return Regular.as_it_is(system)
-    return regular_form(system, M)
+def singular_mass(M: Matrix) -> sp.csr_array | None:
+    """M on the host, if it is known to be singular and is not zero."""
+    if (known := concrete(M)) is None:
+        return None
+    entries = to_scipy(known)
+    return entries if entries.count_nonzero() and has_singular_mass(entries) else None
 
 
-def regular_form(system: SecondOrderSystem, M: sp.csr_array) -> Regular:
+def substituted(system: Matrices, M: sp.csr_array) -> tuple[Matrices, Substitution | None]:
     """For a system whose mass matrix, which may be traced, is singular as this one is."""
     # A short τ keeps q near x. But a null vector that is no unknown must not drown in M's rounding.
     rows, columns = (abs(M).sum(axis=axis) > 0 for axis in (1, 0))
@@ -91,9 +97,10 @@ def regular_form(system: SecondOrderSystem, M: sp.csr_array) -> Regular:
         pencil = stepped
         steps.append((-(0.618 ** -len(steps)) / pencil.tau, count))
     if not steps:
-        return Regular.as_it_is(system)
+        return system, None
     poles, counts = map(jnp.stack, zip(*steps, strict=True))
-    return Regular(*_finished(system, pencil, max(10 * level, 1e-9)), poles, counts)
+    regular, feedthrough, units = _finished(system, pencil, max(10 * level, 1e-9))
+    return regular, Substitution(feedthrough, units, poles, counts)
 
 
 class _Pencil(NamedTuple):
@@ -111,7 +118,7 @@ class _Pencil(NamedTuple):
 
 
 @compiled()
-def _scaled(system: SecondOrderSystem, haste: float) -> _Pencil:
+def _scaled(system: Matrices, haste: float) -> _Pencil:
     M, D, K = (to_dense(A) for A in (system.M, system.D, system.K))
     mass, stiffness = lax.stop_gradient((abs(jnp.diagonal(M)), abs(jnp.diagonal(K))))
     squares = jnp.where((mass > 0) & (stiffness > 0), stiffness / mass, jnp.nan)
@@ -123,10 +130,9 @@ def _scaled(system: SecondOrderSystem, haste: float) -> _Pencil:
     columns = column_scales(sizes)
     rows = column_scales(sizes.T)[:, None]
     rows = jnp.where((rows[:, 0] == columns).all(), rows, row_scales(sizes * columns))
-    C, Cv = output_matrices(system)
     V0 = None if system.V0 is None else system.V0 / columns[:, None]
     square = (rows * A * columns for A in (M, D, K))
-    outputs = [C * columns, Cv * columns / tau]
+    outputs = [system.C * columns, system.Cv * columns / tau]
     return _Pencil(*square, outputs, V0, rows, columns, tau, typical * tau)  # pyright: ignore
 
 
@@ -164,11 +170,14 @@ def _step(pencil: _Pencil, tau: float, least: float) -> tuple[_Pencil, Int[Array
 
 @compiled()
 def _finished(
-    system: SecondOrderSystem, pencil: _Pencil, tolerance: float
-) -> tuple[SecondOrderSystem, Bool[Array, ""], Float[Array, " n"]]:
+    system: Matrices, pencil: _Pencil, tolerance: float
+) -> tuple[Matrices, Bool[Array, ""], Float[Array, " n"]]:
     """In the user's units, with the outputs' higher derivatives taken from the equation."""
     M, D, K, outputs, V0, rows, columns, tau, _ = pencil
-    size = lambda A, axis: jnp.linalg.norm(lax.stop_gradient(A), axis=axis, keepdims=True)  # noqa: E731
+
+    def size(A: Array, axis: int) -> Array:
+        return jnp.linalg.norm(lax.stop_gradient(A), axis=axis, keepdims=True)
+
     outputs, feedthrough = list(outputs), jnp.array(False)
     seen = size(outputs[0], 1) + size(outputs[1], 1)
     while len(outputs) > 2:
@@ -182,8 +191,7 @@ def _finished(
     def unscaled(A: Square, given: Matrix) -> Square:
         return _as_symmetric_as(A / rows / columns, given, tolerance)
 
-    regular = replace(
-        system,
+    regular = system._replace(
         M=unscaled(M, system.M),
         D=unscaled(D / tau, system.D),
         K=to_dense(system.K),

@@ -1,11 +1,13 @@
 """The poles of a system."""
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Complex, Int
 
-from .._jax import compiled, lapack, raise_one_of, require_memory
-from .._jax.matrices import Matrix, to_dense
+from .._jax import compiled, concrete, lapack, raise_one_of, require_memory
+from .._jax.matrices import Matrix, to_dense, to_scipy
 from .defects import DEFECT_ERRORS, Defect
+from .massless import Matrices, Substitution, singular_mass, substituted
 from .penalties import EXTREME_GAP, WIDE_GAP, detached, find_penalties, may_have_penalties
 from .standard_form import standard_form, state_matrix
 
@@ -19,23 +21,42 @@ def poles(M: Matrix, D: Matrix, K: Matrix) -> Complex[Array, " 2*n"]:
         f"Finding all poles of a system with {n} unknowns",
         "jm.compress(system).system.poles() gives those that shape its response.",
     )
-    values, defect = _poles(M, D, K, may_have_penalties(M, K))
+    substitution, penalised = None, may_have_penalties(M, K)
+    if (like := singular_mass(M)) is not None:
+        if (used := _used_unknowns(M, D, K)) is not None:
+            found = poles(*(to_dense(A)[np.ix_(used, used)] for A in (M, D, K)))
+            return jnp.append(found, jnp.full(2 * n - len(found), -jnp.inf, found.dtype))
+        unseen = jnp.zeros((1, n), M.dtype)
+        regular, substitution = substituted(Matrices(M, D, K, None, unseen, unseen, None), like)
+        M, D, K = regular[:3]
+    values, defect = _poles(M, D, K, substitution, penalised)
     return raise_one_of(values, defect, DEFECT_ERRORS)
+
+
+def _used_unknowns(M: Matrix, D: Matrix, K: Matrix) -> Bool[np.ndarray, " n"] | None:
+    """Those whose row or column is not empty, if any are known to be."""
+    if (known := concrete((M, D, K))) is None:
+        return None
+    used = sum(abs(to_scipy(A)).sum(axis=axis) for A in known for axis in (0, 1)) != 0
+    return None if np.all(used) else np.asarray(used)
 
 
 @compiled("penalised")
 def _poles(
-    M: Matrix, D: Matrix, K: Matrix, penalised: bool
+    M: Matrix, D: Matrix, K: Matrix, substitution: Substitution | None, penalised: bool
 ) -> tuple[Complex[Array, " 2*n"], Int[Array, ""]]:
     held = None
     if penalised:
         gaps, attached = find_penalties(M, D, K)
         held = gaps >= jnp.where(attached, WIDE_GAP, EXTREME_GAP**1.5)  # else a mode of its own
         M, D, K = map(to_dense, detached(M, D, K, held))
-    form = standard_form(M, D, K)
+    form = standard_form(M, D, K, units=None if substitution is None else substitution.units)
     values = lapack.eigvals(state_matrix(form.D, form.K, form.frequencies))
     if held is not None:
         values = _without_oscillators(values, M, D, K, held)
+    if substitution is not None:
+        for pole, count in zip(substitution.added_poles, substitution.multiplicities, strict=True):
+            values = _without(values, pole, count)
     defect = jnp.where(form.defect <= Defect.SINGULAR_M.value, form.defect, 0)
     return values[jnp.lexsort((values.imag, -values.real))], defect
 
@@ -48,6 +69,10 @@ def _without_oscillators(
     m, d, k = (to_dense(A)[index, index] for A in (M, D, K))
     fast = -(d / m + jnp.sqrt(((d / m) ** 2 - 4 * k / m).astype(values.dtype))) / 2
     for root in (fast, k / m / fast):
-        nearness = jnp.argsort(jnp.argsort(abs(values - root)))
-        values = jnp.where(nearness < held.sum(), -jnp.inf, values)
+        values = _without(values, root, held.sum())
     return values
+
+
+def _without(values: Complex[Array, " 2*n"], pole: Array, count: Int[Array, ""]) -> Array:
+    """Minus infinity for so many of those nearest to `pole`."""
+    return jnp.where(jnp.argsort(jnp.argsort(abs(values - pole))) < count, -jnp.inf, values)

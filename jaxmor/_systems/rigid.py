@@ -103,7 +103,7 @@ def rigid_body_modes(M: sp.csr_array, K: sp.csr_array, count: int) -> RigidModes
     try:
         overlap = left.T @ (M @ right)
         if scaled.symmetric and (la.eigvalsh(overlap) > 0).all():
-            right = left = la.solve_triangular(la.cholesky(overlap), right.T, trans="T").T
+            right = left = la.solve_triangular(la.cholesky(overlap), right.T, trans=1).T
         else:
             left = np.linalg.solve(overlap, left.T).T
     except (la.LinAlgError, ValueError):
@@ -111,7 +111,7 @@ def rigid_body_modes(M: sp.csr_array, K: sp.csr_array, count: int) -> RigidModes
     # K cancels to rounding here, and that rounding is what is asked for.
     stiffness = left.T @ np.asarray(K.astype(np.longdouble) @ right, float)
     sizes = np.sum(abs(left) * (abs(K) @ abs(right)), axis=0)
-    noise = abs(la.eigvals(stiffness)).max()
+    noise = abs(np.linalg.eigvals(stiffness)).max()
     elastic = squares[count] if count < n and squares[count] < np.inf else max(1.0, sizes.max())
     plausible = noise <= max(elastic / _LEAST_GAP, min(1e-5 * sizes.max(), elastic / 2))
     return RigidModes(right, left, stiffness, float(elastic), bool(plausible))
@@ -130,7 +130,7 @@ class _Scaled(NamedTuple):
     @classmethod
     def of(cls, M: sp.csr_array, K: sp.csr_array) -> "_Scaled | None":
         """None if M and K share a null vector, or are not finite."""
-        M, K = M.astype(float), K.astype(float)
+        M, K = (sp.csr_array(A, dtype=float) for A in (M, K))
         if not (np.isfinite(M.data).all() and np.isfinite(K.data).all()):
             return None
         typical = typical_square(M, K)

@@ -170,10 +170,11 @@ class SecondOrderSystem(eqx.Module):
 
         Returns:
             The 2n poles, from the largest real part down: the slowest to decay comes first. An
-            unknown that a penalty on K's diagonal holds has both its poles at minus infinity.
+            unknown that a penalty on K's diagonal holds has both its poles at minus infinity, as
+            has a motion with no mass and no damping. One with no mass alone has one there.
 
         Raises:
-            ModelError: If M is singular, or M, D or K is not finite.
+            ModelError: If M is singular and traced, or M, D or K is not finite.
             TooLargeError: If the dense work cannot fit in memory.
             ArgumentError: If this is a batch of systems.
         """

@@ -94,7 +94,7 @@ class SplitSystem(eqx.Module):
             Those of `merged()`, from the largest real part down.
 
         Raises:
-            ModelError: If M is singular, or M, D or K is not finite.
+            ModelError: If M is singular and traced, or M, D or K is not finite.
             TooLargeError: If the dense work cannot fit in memory.
             ArgumentError: If this is a batch of systems.
         """

@@ -44,7 +44,9 @@ class StandardForm(NamedTuple):
     defect: Int[Array, ""]
 
 
-def standard_form(M: Matrix, D: Matrix, K: Matrix, modal: bool = False, units: Array | None = None) -> StandardForm:
+def standard_form(
+    M: Matrix, D: Matrix, K: Matrix, modal: bool = False, units: Array | None = None
+) -> StandardForm:
     """With `modal`, T holds the modes, and it is a defect if they do not diagonalise D.
 
     `units` are those of the unknowns, if they are known better than these matrices show them.

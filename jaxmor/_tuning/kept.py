@@ -16,7 +16,7 @@ from .._reduction.bound import Sizes, bound
 from .._reduction.kept import fitted_to, kept_model, side_by_side_with
 from .._reduction.padding import some_unknowns
 from .._reduction.reduce import with_rigid_count
-from .._reduction.result import Reduction
+from .._reduction.result import PerProjection, Reduction
 from .._reduction.truncation import held_unknowns
 from .._systems.second_order import SecondOrderSystem, drives, output_matrices, replace
 from .._systems.split import each_part
@@ -59,7 +59,7 @@ def around_kept_modes(
             part = replace(part, **dict(zip(("C", "Cv"), output_matrices(part), strict=True)))
         return side_by_side_with(own.model, _with_room(part, held), kept.held)
 
-    def led_by(basis: Float[Array, "n width"], bases: Array) -> Array:
+    def led_by(basis: Float[Array, "n width"], bases: PerProjection) -> PerProjection:
         def one(others: Array, whole: Array) -> Array:
             return jnp.hstack([basis[:, :held], others]) if whole.shape[1] else others
 

@@ -44,7 +44,7 @@ def counted_rigid_modes(system: SecondOrderSystem) -> int:
 def anchor_of(system: SecondOrderSystem, count: int) -> Anchor:
     n, dtype = system.order, system.M.dtype
     shapes = [*4 * [(n, count)], *2 * [(count, count)], *4 * [()]]
-    like = Anchor(*(np.zeros(shape, dtype) for shape in shapes), np.array(True))  # pyright: ignore
+    like = Anchor._make([*(np.zeros(shape, dtype) for shape in shapes), np.array(True)])
     if not count:
         return jax.tree.map(jax.device_put, like)
 
@@ -66,4 +66,4 @@ def _anchor(M: sp.csr_array, D: sp.csr_array, K: sp.csr_array, *, count: int) ->
     damping = (fit or (0, 0))[1] * stiffness
     shapes = right, left, M @ right, M.T @ left
     sizes = frequency, slack, slack * (fit is None), own_rounding
-    return Anchor(*shapes, stiffness, damping, *sizes, plausible)  # pyright: ignore
+    return Anchor._make([*shapes, stiffness, damping, *sizes, plausible])

@@ -3,7 +3,7 @@
 A projection keeps a pole and its residue if its bases span the pole's right and left shapes.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.linalg as la
@@ -11,25 +11,27 @@ from jaxtyping import Int
 
 from .subspaces import Dynamics, Matrix, Subspaces
 
+Either: TypeAlias = Any  # made by NumPy here, and a JAX array from then on
+
 
 class Holding(NamedTuple):
     """Bases with Wᵀ V = I. The rigid-body modes come first."""
 
-    V: Matrix
-    W: Matrix
-    of_right: Matrix  # V changes as the positions of X do, times this
-    of_left: Matrix  # and W as the velocities of Y
-    start_inverse: Matrix  # a left inverse of the map from a displacement in V to kept states
-    others: Int[np.ndarray, " n"]  # the unknowns, those first that best complete the bases
+    V: Either
+    W: Either
+    of_right: Either  # V changes as the positions of X do, times this
+    of_left: Either  # and W as the velocities of Y
+    start_inverse: Either  # a left inverse of the map from a displacement in V to kept states
+    others: Either  # the unknowns, those first that best complete the bases
 
 
 class Alone(NamedTuple):
     """A second-order form of the kept poles with no other visible one."""
 
-    D: Matrix
-    K: Matrix
-    correction: Matrix  # from a residual of that form to changes of K and D, stacked
-    start_inverse: Matrix
+    D: Either
+    K: Either
+    correction: Either  # from a residual of that form to changes of K and D, stacked
+    start_inverse: Either
 
 
 def holding(dynamics: Dynamics, found: Subspaces, mass: Matrix) -> Holding:
@@ -51,7 +53,7 @@ def holding(dynamics: Dynamics, found: Subspaces, mass: Matrix) -> Holding:
     symmetric = abs(mirrored - dual @ gram).max() <= 100 * found.noise * abs(mirrored).max()
     if symmetric and la.eigvalsh(gram).min() > 0:
         root = la.cholesky((gram + gram.T) / 2)
-        V, dual = la.solve_triangular(root, V.T, trans="T").T, dual @ root.T
+        V, dual = la.solve_triangular(root, V.T, trans=1).T, dual @ root.T
     W = dual
     of_right, of_left = (la.pinv(A, rtol=found.noise / 2) @ B for A, B in ((shapes, V), (duals, W)))
     starts = (frequencies[:, None] * found.Y[::2]).T @ V

@@ -4,6 +4,7 @@ The host finds the subspaces. Their first derivative solves a Sylvester equation
 part, whose decomposition the Gramians need anyway.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -52,7 +53,7 @@ class _Found(NamedTuple):
     holding: Holding
     alone: Alone
     held: Int[Array, ""]
-    count: Int[Array, ""]
+    reported: Int[Array, ""]
     coupled: Bool[Array, ""]
     defect: Int[Array, ""]
 
@@ -69,9 +70,7 @@ def separate(
     width = min(2 * n, width if keeping.like is None else len(keeping.like.matrix))
     flexible = keeping.unstable and keeping.like is None and concrete(given) is not None
 
-    def find(*values: PyTree) -> _Found:
-        return _find(*values, keeping.unstable, modal, None if flexible else width)
-
+    find = partial(_find, keeping.unstable, modal, None if flexible else width)
     like = None if flexible else _nothing(n, rigid, width, dtype)
     found = with_values(find, like, *given)
     if not found.poles.X.size:
@@ -101,6 +100,9 @@ def _anchored_form(
 
 
 def _find(
+    keep_unstable: bool,
+    modal: bool,
+    width: int | None,
     D: np.ndarray,
     K: np.ndarray,
     frequencies: np.ndarray,
@@ -109,9 +111,6 @@ def _find(
     mass: np.ndarray,
     anchor: Anchor,
     like: Poles | None,
-    keep_unstable: bool,
-    modal: bool,
-    width: int | None,
 ) -> _Found:
     (n, rigid), dtype = shapes[0].shape, D.dtype
     nothing = _nothing(n, rigid, 2 * rigid if width is None else width, dtype)._replace(D=D)
@@ -150,7 +149,7 @@ def _find(
     apart = apart._replace(correction=np.vstack(list(halves)))
     count = unknowns if found.unstable else rigid
     numbers = unknowns, count, found.coupled, int(found.defect)
-    result = _Found(D, right, left, Poles(*found[:4]), held, apart, *numbers)  # pyright: ignore
+    result = _Found._make([D, right, left, Poles(*found[:4]), held, apart, *numbers])  # pyright: ignore
 
     def padded(value: np.ndarray, blank: np.ndarray) -> np.ndarray:
         filled = np.zeros_like(blank)
@@ -170,13 +169,12 @@ def _nothing(n: int, rigid: int, width: int, dtype: np.dtype) -> _Found:
         return [np.zeros(shape, dtype) for shape in shapes]
 
     square, tall, zero = (width, width), (n, width), np.zeros((), np.int32)
-    return _Found(
-        *zeros((n, n), (n, rigid), (n, rigid)),
-        Poles(*zeros((2 * n, width), (2 * n, width), square, square)),
-        Holding(*zeros(tall, tall, square, square, square), np.arange(n, dtype=np.int32)),
-        Alone(*zeros(square, square, (2 * width, width), square)),
-        *(zero, zero, np.array(False), zero),  # pyright: ignore
-    )
+    order = np.arange(n, dtype=np.int32)
+    poles = Poles(*zeros((2 * n, width), (2 * n, width), square, square))
+    bases = Holding._make([*zeros(tall, tall, square, square, square), order])
+    apart = Alone._make(zeros(square, square, (2 * width, width), square))
+    matrices = zeros((n, n), (n, rigid), (n, rigid))
+    return _Found._make([*matrices, poles, bases, apart, zero, zero, np.array(False), zero])
 
 
 @compiled("solver")
@@ -199,7 +197,7 @@ def _separated(
     bases = found.holding
     V = bases.V + (poles.X - fixed.X)[::2] / form.frequencies[:, None] @ bases.of_right
     W = bases.W + (poles.Y - fixed.Y)[1::2] @ bases.of_left
-    rest = found.alone, found.held, found.count, found.coupled, anchor.frequency, anchor.slack
+    rest = found.alone, found.held, found.reported, found.coupled, anchor.frequency, anchor.slack
     kept = Kept(poles, V, W, bases.start_inverse, bases.others, *rest, right.shape[1])
     kept = eqx.tree_at(lambda k: k.W, kept, lapack.solve(W.T @ V + kept.idle, W.T).T)
     return form, decomposed.moving_with(poles.moved(A)), kept

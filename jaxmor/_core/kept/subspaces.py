@@ -54,7 +54,11 @@ def without_rounding(
     if not right.size:
         return D, False
     factors = la.lu_factor(K, check_finite=False)
-    least = rounding + 256 * eps * anchor + 10 * slack * abs(la.lu_solve(factors, dynamics.elastic(D))).max()
+    least = (
+        rounding
+        + 256 * eps * anchor
+        + 10 * slack * abs(la.lu_solve(factors, dynamics.elastic(D))).max()
+    )
     U, rates, Vt = la.svd(own := left.T @ D @ right)
     cleaned = D - right @ (U * (rates * (rates <= least)) @ Vt) @ left.T
     least = np.inf if modal else max(least, eps**0.625 * anchor)
@@ -76,7 +80,9 @@ def uncoupled_subspaces(dynamics: Dynamics) -> Subspaces:
     Y = _states(anchor * left / frequencies[:, None], left)
     matrix = np.block([[0 * eye, anchor * eye], [0 * eye, -rates]])
     stand_in = anchor * np.block([[0 * eye, eye], [-eye, -eye]])
-    grows = (la.eigvals(rates).real < -(eps**0.5) * (anchor + abs(rates).max(initial=0))).any()
+    grows = (
+        np.real(np.linalg.eigvals(rates)) < -(eps**0.5) * (anchor + abs(rates).max(initial=0))
+    ).any()
     return Subspaces(X, Y, matrix, stand_in, False, False, eps**0.625, Defect.UNSTABLE * grows)
 
 
@@ -88,17 +94,17 @@ def schur_subspaces(
     K = dynamics.elastic(K)
     A = np.zeros((2 * len(K), 2 * len(K)))
     A[::2, 1::2], A[1::2, ::2], A[1::2, 1::2] = np.diag(frequencies), -K / frequencies, -D
-    T, U = la.schur(A)
+    T, U = la.schur(A)[:2]
     poles, size = _poles_of(T), abs(A).sum(axis=0).max()
     rigid = _mostly_rigid(T, U, poles, dynamics) if right.size else np.zeros(len(A), bool)
     # Wider than any solver's own margin, so that none finds a mode undamped that is left to it.
-    lasting = (poles.real >= -np.minimum(256 * eps * size, 2 * eps**0.5 * abs(poles))) & ~rigid
+    lasting = (np.real(poles) >= -np.minimum(256 * eps * size, 2 * eps**0.5 * abs(poles))) & ~rigid
     chosen = rigid | lasting & keep_unstable
     if targets is not None:
         chosen = np.zeros(len(A), bool)
         chosen[scipy.optimize.linear_sum_assignment(abs(poles[:, None] - targets))[0]] = True
     # Rounding splits a multiple pole at zero by a root of itself.
-    grows = (poles.real[rigid] > eps**0.25 * anchor).any() and not keep_unstable
+    grows = (np.real(poles)[rigid] > eps**0.25 * anchor).any() and not keep_unstable
 
     lapack: Any = la.lapack
     T, U, _, _, m, *_, failed = lapack.dtrsen(chosen, T, U, job="N")
@@ -138,6 +144,7 @@ def _mostly_rigid(T: Matrix, U: Matrix, poles: np.ndarray, dynamics: Dynamics) -
     rigid[::2] = scales * (right @ (left.T @ (states[::2] / scales)))
     rigid[1::2] = right @ (left.T @ states[1::2])
     odds = la.norm(states - rigid, axis=0) / (la.norm(rigid, axis=0) + np.finfo(float).tiny ** 0.5)
-    odds = odds[abs(poles.real[:, None] + 1j * abs(poles.imag[:, None]) - values).argmin(axis=1)]
+    upper = np.where(np.imag(poles) < 0, np.conj(poles), poles)
+    odds = odds[abs(upper[:, None] - values).argmin(axis=1)]
     beyond = np.append(np.sort(odds), np.inf)[2 * right.shape[1]]
     return odds < min(1, beyond)

@@ -15,7 +15,7 @@ from ..._jax import concrete, is_traced, raise_if, warn
 from ..._jax.matrices import to_device
 from ..._systems.channels import Channels
 from ..._systems.defects import Defect
-from ..._systems.massless import regular_form
+from ..._systems.regular import with_regular_mass
 from ..._systems.second_order import SecondOrderSystem, drives, output_count, replace
 from ..._systems.split import System, as_single
 from ..supports import clamped
@@ -89,8 +89,10 @@ class Compression(eqx.Module):
         if not self._massless:
             return small
         masses = np.arange(small.order) < small.order - self._massless
-        regular = regular_form(small, sp.diags_array(masses.astype(small.M.dtype)).tocsr())
-        return raise_if(regular.system, regular.feedthrough, refusal(Defect.FEEDTHROUGH))
+        like = sp.csr_array(np.diag(masses).astype(small.M.dtype))
+        small, substitution = with_regular_mass(small, like)
+        feedthrough = substitution is not None and substitution.feedthrough
+        return raise_if(small, feedthrough, refusal(Defect.FEEDTHROUGH))
 
 
 def compress(

@@ -70,7 +70,9 @@ def compare(
         rounding=np.sqrt((noise + blurred).sum(axis=0) @ members),
         excess=float(excess.max(initial=0)),
         worst=divmod(int(excess.argmax()), excess.shape[1]) if excess.size else (),
-        is_rounding=bool((errors <= allowed + blurred + noise * _STALLED**2 * (not penalised)).all()),
+        is_rounding=bool(
+            (errors <= allowed + blurred + noise * _STALLED**2 * (not penalised)).all()
+        ),
         frequencies=frequencies,
         features=frequencies[1:][(bends > allowed).any(axis=(1, 2))],
         density=(np.concatenate(changes) / allowed).max(axis=(1, 2), initial=0),

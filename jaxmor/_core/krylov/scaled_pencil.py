@@ -62,7 +62,7 @@ def scaled_pencil(system: SecondOrderSystem) -> ScaledPencil:
     rounding = _ROUNDING_UNITS * eps
     inertias = M.diagonal()
     if not inertias.all():  # a massless unknown counts as one of an ordinary frequency
-        inertias = np.where(inertias != 0, inertias, K.diagonal() / typical_square(M, K))
+        inertias = np.where(inertias != 0, inertias, np.divide(K.diagonal(), typical_square(M, K)))
     weights = np.where(inertias < 0, -1.0, 1.0)
     if not all(_is_symmetric(_scale(A, weights, _units(inertias)), rounding) for A in (M, D, K)):
         weights = weights * _symmetrising_weights(M, D, K, rounding)

@@ -76,9 +76,7 @@ class Surrogate:
         )
         if limits.null_mass is not None:  # only its momentum counts, and the basis spans just that
             momenta = ports.V0 @ pencil.M.T @ vectors.T @ modes
-            self.ports = self.ports._replace(
-                V0=la.lstsq(M, momenta.T, 1e-14)[0].T if len(momenta) else momenta
-            )
+            self.ports = self.ports._replace(V0=np.linalg.lstsq(M, momenta.T, 1e-14)[0].T)
         if self.massless:
             self._tidy_massless_ports(ports)
         self.is_modal = stiffness is not None and pencil.is_modal

@@ -20,24 +20,16 @@ def undamped_modes(
     noise = np.maximum(1e-13 / frequency**2, 4 * null_mass * np.sum(modes**2, axis=0))
     if (masses < -noise).any():
         return la.eigh(K)[1], None, 0
-    massless, heavy = (
-        modes[:, masses <= noise],
-        modes[:, masses > noise] / masses[masses > noise] ** 0.5,
-    )
-    stiffness = np.empty(0)
+    light = masses <= noise
+    heavy, stiffness = modes[:, ~light] / masses[~light] ** 0.5, np.empty(0)
     if heavy.size:
-        turn, stiffness = _undamped_modes(
-            *(symmetric_part(heavy.T @ A @ heavy) for A in (M, K)), frequency
-        )
+        mass, springs = (symmetric_part(heavy.T @ A @ heavy) for A in (M, K))
+        turn, stiffness = _undamped_modes(mass, springs, frequency)
         if stiffness is None:
             return la.eigh(K)[1], None, 0
         heavy = heavy @ turn
-    count = massless.shape[1]
-    return (
-        np.hstack([heavy, frequency * massless]),
-        np.append(stiffness, count * [frequency**2]),
-        count,
-    )
+    modes, count = np.hstack([heavy, frequency * modes[:, light]]), int(light.sum())
+    return modes, np.append(stiffness, count * [frequency**2]), count
 
 
 def _undamped_modes(

@@ -1,0 +1,56 @@
+"""The warning for a very slow mode that owns a norm, as that of a soft suspension does."""
+
+from typing import TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool
+
+from .._errors import COUNT_HINT
+from .._jax import compiled, concrete, warn_if
+from .._systems.channels import side_by_side
+from .norms import ObservedCore
+
+T = TypeVar("T")
+
+_GAP = 100  # to the next frequency
+_MOST_MODES = 6
+_MESSAGE = (
+    f"Nearly all of a norm belongs to lightly damped motion that is over {_GAP} times slower than "
+    "the rest, so relative errors and tol say nothing of the rest. If the structure is free, or "
+    f"its suspension does not matter, {COUNT_HINT}. Else judge by the absolute errors."
+)
+
+
+def with_slow_mode_warning(result: T, observed: ObservedCore, throw: bool) -> T:
+    """Traced code calls the host to warn, and so does that only if it may `throw`."""
+    known = concrete(observed.core.frequencies)
+    if known is None and not throw:
+        return result
+    if known is not None:  # which spares most models any compilation
+        ladder = np.sort(np.asarray(known))[: 2 * _MOST_MODES + 1]
+        if not (ladder[1:] >= _GAP * ladder[:-1]).any():
+            return result
+    if observed.core.system.order < 3 or all(b is None for b in observed.core.states.starts):
+        return result
+    return warn_if(result, _owned_by_slow_modes(observed), _MESSAGE)
+
+
+@compiled()
+def _owned_by_slow_modes(observed: ObservedCore) -> Bool[Array, ""]:
+    core, (Q, _), norms, _ = lax.stop_gradient(observed)
+    ladder, rigid = jnp.sort(core.frequencies), 0 if core.kept is None else core.kept.rigid
+    counts = jnp.arange(1, len(ladder)) - rigid
+    # Where the fast modes are the few, the model is merely stiff.
+    gaps = (ladder[1:] >= _GAP * ladder[:-1]) & (2 * counts < core.modes - rigid)
+    gaps &= (counts > 0) & (counts <= _MOST_MODES)
+    slow = core.frequencies <= jnp.max(jnp.where(gaps, ladder[:-1], 0))
+    ratios = abs(jnp.diagonal(core.states.A)[1::2]) / (2 * core.frequencies)
+    lingering = slow & ((ratios < 0.1) | (ratios > 5))  # overdamped, it creeps as long
+
+    starts, owners = side_by_side(core.states.starts)
+    rest = core.dual.into(jnp.where(jnp.repeat(lingering, 2)[:, None], 0, starts))
+    squares = owners.astype(Q.dtype) @ jnp.sum(rest * (Q @ rest), axis=0)
+    owned = (squares < 0.01 * jnp.stack(norms) ** 2).any()
+    return owned & lingering.any() & (core.defect == 0)

@@ -1,0 +1,17 @@
+"""A system with a singular M as one with a regular M and the same response."""
+
+import scipy.sparse as sp
+
+from .massless import Matrices, Substitution, singular_mass, substituted
+from .second_order import SecondOrderSystem, output_matrices, replace
+
+Regular = tuple[SecondOrderSystem, Substitution | None]
+
+
+def with_regular_mass(system: SecondOrderSystem, like: sp.csr_array | None = None) -> Regular:
+    """The system itself unless M is known to be singular, or is singular `like` this matrix."""
+    if (like := singular_mass(system.M) if like is None else like) is None:
+        return system, None
+    given = Matrices(system.M, system.D, system.K, system.B, *output_matrices(system), system.V0)
+    matrices, substitution = substituted(given, like)
+    return system if substitution is None else replace(system, **matrices._asdict()), substitution
