@@ -60,7 +60,7 @@ def _anchor(M: sp.csr_array, D: sp.csr_array, K: sp.csr_array, *, count: int) ->
     if np.isfinite(D.data).all() and plausible:
         own_rounding = np.sum(abs(left) * (entry_rounding(D) @ abs(right)), axis=0).max()
         rounding = 4096 * np.finfo(M.dtype).eps if M.dtype == float else 4e-6
-        fit = rayleigh_fit(*(A.astype(float) for A in (M, D, K)), rounding)
+        fit = rayleigh_fit(M.astype(float), D.astype(float), K.astype(float), rounding)  # pyright: ignore
     # No round number, so that it meets no pole of a textbook model.
     frequency = 0.4713 * elastic**0.5
     damping = (fit or (0, 0))[1] * stiffness
