@@ -47,6 +47,7 @@ def singular_values(reduction: Reduction, ax: Axes | None = None) -> Axes:
     names, spectra, orders = Channels._fields, reduction.singular_values, np.ravel(reduction.order)
     orders = np.maximum(orders - int(reduction.kept), 0)
     orders = orders * named_formula(np.ravel(reduction.formula)[0]).values_per_unknown
+    beside = f", beside {reduction.kept} exact" * bool(reduction.kept)
     if not isinstance(spectra, Channels):
         names, spectra = [reduction.method], [spectra]
     for index, (name, values, order) in enumerate(zip(names, spectra, orders, strict=True)):
@@ -54,7 +55,7 @@ def singular_values(reduction: Reduction, ax: Axes | None = None) -> Axes:
         if not values.any():
             continue
         count, relative = np.arange(1, len(values) + 1), _positive(values / values[0])
-        color, label = f"C{index}", f"{name}: {order} kept"
+        color, label = f"C{index}", f"{name}: {order} kept" + beside
         ax.semilogy(count[:order], relative[:order], "o", ms=4, c=color, label=label)
         ax.semilogy(count[order:], relative[order:], "o", ms=4, c=color, mfc="none", alpha=0.5)
         ax.axvline(order + 0.5, color=color, linestyle=_DASHES[1 + index], linewidth=1)

@@ -13,6 +13,8 @@ _IN_THE_SHELL = {
     COUNT_HINT: "give --rigid-modes",
     KEEP_HINT: "give --keep-unstable",
     VISCOUS_HINT: "make a viscous D of it with --viscous-at-hz",
+    'formula="best"': "--formula best",
+    'formula="state"': "--formula state",
     "See system.poles(), and check": "Check",
     "See system.poles(), and add": "Add",
 }

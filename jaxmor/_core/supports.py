@@ -86,6 +86,10 @@ def _clamp(system: SecondOrderSystem) -> tuple[SecondOrderSystem, Bool[Array, "3
     # Base motion, a reaction force, or the deflection of a stiff spring.
     entries, extreme = jnp.stack(list(map(relied_on, ports))).max(axis=0), penalties.EXTREME_GAP
     used |= (entries != 0) & ((gaps < extreme) | ~(entries * extreme <= roots**2))
+    # In modal coordinates every elastic mode stands as far above the rigid-body modes.
+    rest, rigid = jnp.sum(~held), system.rigid_modes
+    modal = (rest <= 6) & (jnp.sum(held & responds) > jnp.maximum(rest, 3))
+    used |= modal if rigid is None else (rest <= rigid)
     # One verdict for a whole batch lets a sweep over X0 or B still share its decomposition.
     held &= batch_max(used.any().astype(jnp.int32)) == 0
 

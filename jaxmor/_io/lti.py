@@ -78,8 +78,8 @@ def _state_space(system: System, z0: object, w0: object) -> tuple[list[np.ndarra
     B = np.zeros((n, 1), single.M.dtype) if single.B is None else np.asarray(single.B)
     if n and has_singular_mass(to_scipy(single.M)):
         raise ModelError(
-            "M is singular, so (x, x') is no state. Reduce the system first, or remove its "
-            "massless unknowns with jm.condense(system)."
+            "M is singular, so (x, x') is no state. Reduce the system first. If M only has zero "
+            "rows that are no multipliers, jm.condense(system) will do too."
         )
     M, D, K = map(to_numpy, (single.M, single.D, single.K))
     lower = np.linalg.solve(M, np.hstack([-K, -D, B]))

@@ -48,7 +48,8 @@ def without_drift(M: Square, D: Square, K: Square, kept: Kept) -> tuple[Square, 
     rigid, held = index < kept.rigid, index < kept.held
     across, own = held != held[:, None], held & held[:, None]
     slight = own & (abs(D) <= 256 * epsilon(D) * kept.anchor)
-    zeros = across, (across | slight) & ~kept.coupled, rigid | rigid[:, None]
+    pushed = (rigid | rigid[:, None]) & ~(kept.drifts & rigid & rigid[:, None])
+    zeros = across, (across | slight) & ~kept.coupled, pushed
     M, D, K = (moving_like(jnp.where(z, 0, A), A) for z, A in zip(zeros, (M, D, K), strict=True))
     return M, D, K
 
@@ -74,21 +75,23 @@ def with_kept_start(
 @compiled()
 def kept_model(core: Core, kept: Kept) -> KeptModel:
     """The kept state is `positions` q + `velocities` q'."""
-    system, (D, K, correction, start_inverse) = core.system, kept.alone
-    A, velocities = kept.poles.matrix, kept.poles.Y[1::2].T @ kept.V
+    system, (D, K, correction, start_inverse, turn) = core.system, kept.alone
+    V, W = kept.V @ turn, kept.W @ turn
+    A, velocities = kept.poles.matrix, kept.poles.Y[1::2].T @ V
     residual = velocities @ K + A @ (A @ velocities + velocities @ D)
     changes = jnp.split(correction @ residual, 2)
     K, D = K - changes[0], D - changes[1]
     live = jnp.eye(len(A), dtype=A.dtype) - kept.idle
+    K = moving_like(jnp.where((jnp.arange(len(K)) < kept.rigid) & ~kept.drifts, 0, K), K)
     D, K = either(kept.coupled, (D, K), without_drift(live, D, K, kept)[1:])
     positions = A @ velocities + velocities @ D
 
     own = kept.poles.own_part(state_space(system, core.frequencies))
-    model = transformed(system, (live, D, K), kept.W.T, kept.V, kept.W.T)
+    model = transformed(system, (live, D, K), W.T, V, W.T)
     X0 = jax.tree.map(lambda z: _solved(start_inverse, positions, z), own.starts.position)
     model = replace(model, C=own.C @ positions, Cv=own.C @ velocities, X0=X0)
     shapes = kept.poles.X[::2] / core.frequencies[:, None]
-    return KeptModel(model, shapes @ positions, shapes @ velocities, kept.W)
+    return KeptModel(model, shapes @ positions, shapes @ velocities, W)
 
 
 def side_by_side_with(

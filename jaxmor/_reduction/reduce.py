@@ -28,8 +28,8 @@ _FAILURES = (
     + tuple(
         UnstableError(
             f"The reduced model{where} is unstable: second-order balanced truncation does not keep "
-            'stability. Use formula="best", which takes the best stable formula; or '
-            'formula="state", which is always stable; or another order.'
+            'stability. Use formula="state", which is always stable; or formula="best", if you did '
+            "not, which takes the best stable one of the others; or another order."
         )
         for where in ("", *(f" of the {name} channel" for name in Channels._fields))
     )

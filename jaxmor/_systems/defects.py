@@ -57,7 +57,7 @@ _MESSAGES: dict[Defect, JaxmorError] = {
     ),
     Defect.NOT_RIGID: ModelError(
         "rigid_modes does not fit K: so many modes are not far slower than the next, or one has no "
-        "mass. Correct the count, or leave it out."
+        "mass. Correct the count. If it is right, K is rounded too coarsely: export more digits."
     ),
     Defect.INSEPARABLE: SolverError(
         "The modes to keep could not be separated from the others: a pole of each kind nearly "
@@ -68,9 +68,9 @@ _MESSAGES: dict[Defect, JaxmorError] = {
         "has more. Reduce it outside, or add damping."
     ),
     Defect.SINGULAR_K: UnstableError(
-        "K is singular to working precision, but its rigid-body modes could not be counted, as "
-        f"under jit or vmap. If the structure is free, {COUNT_HINT}. If it is supported, the mesh "
-        "is too fine for this precision: use float64, or fewer elements."
+        "K is singular to working precision. If the structure is supported, the mesh is too fine "
+        "for this precision: use float64, or fewer elements. If it has rigid-body modes, they "
+        f"could not be counted, as they never can under jit or vmap: {COUNT_HINT}."
     ),
     Defect.NO_DAMPING: UnstableError(
         "D is zero: with no damping no motion decays. Add some, such as D = a * M + b * K."
@@ -99,9 +99,9 @@ _MESSAGES: dict[Defect, JaxmorError] = {
     ),
     Defect.STIFF_OR_UNSTABLE: UnstableError(
         "The system seems to have a mode that D leaves undamped, or a pole in the right half "
-        "plane, but it is so stiff that rounding may be the cause. Check D and K. If they are "
-        f"right, {KEEP_HINT} for such a mode, and {COUNT_HINT} for a free body. Else try another "
-        f"solver, or {_LESS_STIFF}"
+        "plane, but it is so stiff that rounding may be the cause. Check D and K, and add damping "
+        f"that reaches every mode, such as a * M + b * K. To keep a few such modes, {KEEP_HINT}; "
+        f"for a free body, {COUNT_HINT}. Else try another solver, or {_LESS_STIFF}"
     ),
     Defect.UNSTABLE: UnstableError(
         "The system is unstable: it has a pole in the right half plane. See system.poles(), and "
@@ -111,7 +111,7 @@ _MESSAGES: dict[Defect, JaxmorError] = {
     Defect.UNDAMPED_MODE: UnstableError(
         "The system has a mode that D leaves undamped, to working precision. See system.poles(), "
         "and add damping that reaches every mode, such as a * M + b * K. To keep it as it is, "
-        f"{KEEP_HINT}."
+        f"{KEEP_HINT}. If it is a rigid-body mode, {COUNT_HINT}."
     ),
 }
 

@@ -2,10 +2,11 @@
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jaxtyping import Array, Bool, Complex, Int
 
-from .._jax import compiled, concrete, lapack, raise_one_of, require_memory
-from .._jax.matrices import Matrix, to_dense, to_scipy
+from .._jax import compiled, concrete, epsilon, lapack, raise_one_of, require_memory
+from .._jax.matrices import Matrix, to_dense, to_numpy
 from .defects import DEFECT_ERRORS, Defect
 from .massless import Matrices, Substitution, singular_mass, substituted
 from .penalties import EXTREME_GAP, WIDE_GAP, detached, find_penalties, may_have_penalties
@@ -34,11 +35,23 @@ def poles(M: Matrix, D: Matrix, K: Matrix) -> Complex[Array, " 2*n"]:
 
 
 def _used_unknowns(M: Matrix, D: Matrix, K: Matrix) -> Bool[np.ndarray, " n"] | None:
-    """Those whose row or column is not empty, if any are known to be."""
+    """All but those that are empty, or redundant multipliers; None if there are none of these."""
     if (known := concrete((M, D, K))) is None:
         return None
-    used = sum(abs(to_scipy(A)).sum(axis=axis) for A in known for axis in (0, 1)) != 0
-    return None if np.all(used) else np.asarray(used)
+    mass, *others = (to_numpy(A).astype(float) for A in known)
+    used = mass.any(axis=0) | mass.any(axis=1) | np.any([A.diagonal() for A in others], axis=0)
+    if used.all() or not np.isfinite(others).all():
+        return None
+    links = np.vstack(
+        [A[:, ~used] / (abs(A).max() or 1) for A in (*others, *(A.T for A in others))]
+    )
+    sizes = np.linalg.norm(links, axis=0)
+    triangle, order = scipy.linalg.qr(
+        links / np.where(sizes > 0, sizes, 1), mode="r", pivoting=True
+    )
+    independent = abs(np.diagonal(triangle)) > epsilon(M) ** 0.75
+    used[np.flatnonzero(~used)[np.asarray(order)[independent]]] = True
+    return None if used.all() else used
 
 
 @compiled("penalised")

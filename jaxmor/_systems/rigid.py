@@ -29,11 +29,13 @@ _STEPS = 10
 
 
 class RigidModes(NamedTuple):
-    """K right = M right · stiffness, and leftᵀ M right = I. For symmetric matrices left = right."""
+    """K right = M right (stiffness + drift), and leftᵀ M right = I. If symmetric, left = right."""
 
     right: Shapes
     left: Shapes
     stiffness: Float[np.ndarray, "count count"]  # what rounding left of zero
+    # What is no rounding: one mode's position pushes another, as a drone's tilt moves it sideways.
+    drift: Float[np.ndarray, "count count"]
     elastic: float  # about the lowest squared frequency above them
     plausible: bool  # whether they could be rigid at all
 
@@ -61,33 +63,68 @@ def rigid_count(M: sp.csr_array, K: sp.csr_array) -> int:
         sizes = np.where(squares > 10 * scaled.shift, squares, np.fmin(abs(values), squares))
         explained = np.fmax.accumulate(np.where(squares < np.inf, explained, 0))
         near = np.cumprod(sizes <= _NEARLY * explained + 1e-20 * scaled.shift).sum()
-        if near == 0 or near + _SPARE <= width or width >= n:
+        slight = np.cumprod(sizes <= 10 * scaled.shift).sum()
+        if max(near, slight) == 0 or max(near, slight) + _SPARE <= width or width >= n:
             break
         width = max(2 * width, 6 + _SPARE)
+    # In modal coordinates nothing cancels any more. But no suspension is negative.
+    if near < slight <= n // 2 and (values[:slight] < 0).any():
+        if sizes[slight] >= 1e8 * sizes[:slight].max():
+            return int(slight)
     if near == 0:
         return 0
 
     with np.errstate(all="ignore"):
         gaps = (np.append(sizes[1:], 0) / np.maximum.accumulate(sizes))[:near]
-    count = int(np.max(np.flatnonzero(gaps >= _LEAST_GAP), initial=-1)) + 1
-    within = (sizes <= explained + 1e-20 * scaled.shift) | (values < 0)
+    within = np.cumprod((sizes <= explained + 1e-20 * scaled.shift) | (values < 0))[:near] > 0
+    cuts = np.flatnonzero(gaps >= _LEAST_GAP)
+    count = int(np.max(cuts[within[cuts]], initial=-1)) + 1
+    if cuts.size and not scaled.symmetric:
+        if chained := _chained(M, K, right, left, sizes, cuts[0] + 1):
+            return chained
     digits = written_digits(K)
     cause = "K's rounding" if digits is None else f"K's rounding to {digits} digits"
-    if count and within[:count].all():
-        if gaps[count - 1] < _CLEAR_GAP:
-            warn(
-                f"The {count} lowest modes are taken as rigid, but the data can hardly tell: "
-                f"{cause} could explain their stiffness, and the next is only "
-                f"{gaps[count - 1] ** 0.5:.0f} times as fast. Export more digits, or say how many "
-                f"are rigid: {COUNT_HINT}."
-            )
+    likely = (_likely_rounding(K, rounding, left[:, i], right[:, i]) for i in range(count))
+    if digits is not None and any(
+        x > y / abs(m) for x, y, m in zip(values, likely, masses, strict=False)
+    ):
+        count *= bool((values[:count] <= 0).any())
+        doubt = f"{cause} could explain their stiffness, but only if it all went one way"
+    elif count and gaps[count - 1] < _CLEAR_GAP:
+        speed = gaps[count - 1] ** 0.5
+        doubt = f"{cause} explains their stiffness, but the next is only {speed:.0f} times as fast"
+    elif count < np.max(cuts, initial=-1) + 1 or (not count and digits is not None and within[0]):
+        doubt = f"{cause} is about as large as the stiffness of the slowest elastic one"
+    else:
         return count
-    if count or (digits is not None and within[0]):
-        warn(
-            f"The lowest modes are taken as elastic, but the data can hardly tell: {cause} is "
-            "about as large as their stiffness. Export more digits, or say how many are rigid: "
-            f"{COUNT_HINT}."
-        )
+    warn(
+        f"{count or 'None'} of the modes {'is' if count < 2 else 'are'} taken as rigid, but the "
+        f"data can hardly tell: {doubt}. Export more digits, or say how many are rigid: "
+        f"{COUNT_HINT}."
+    )
+    return count
+
+
+def _likely_rounding(
+    K: sp.csr_array, rounding: sp.csr_array, left: np.ndarray, right: np.ndarray
+) -> float:
+    """Seven standard deviations of leftᵀ K right. Equal entries may have been rounded alike."""
+    rows = np.repeat(np.arange(len(left)), np.diff(K.indptr))
+    terms = left[rows] * right[K.indices] * rounding.data * np.sign(K.data)
+    alike = np.bincount(np.unique(abs(K.data), return_inverse=True)[1], terms)
+    return 4 * max(float(np.linalg.norm(terms)) * 2**0.5, float(np.linalg.norm(alike)))
+
+
+def _chained(
+    M: sp.csr_array, K: sp.csr_array, right: Shapes, left: Shapes, sizes: np.ndarray, least: int
+) -> int:
+    """The count if one slow mode pushes another, which magnifies what moves their eigenvalues."""
+    for count in range(min(least + _SPARE, len(sizes) - 1), least, -1):
+        if np.inf > sizes[count] >= _CLEAR_GAP * sizes[:count].max():
+            mass, stiffness = (left[:, :count].T @ (A @ right[:, :count]) for A in (M, K))
+            pushes = np.linalg.lstsq(mass, stiffness)[0]
+            if abs(pushes).max() >= _CLEAR_GAP * sizes[:count].max():
+                return count
     return 0
 
 
@@ -95,7 +132,7 @@ def rigid_body_modes(M: sp.csr_array, K: sp.csr_array, count: int) -> RigidModes
     """The `count` slowest modes, to be taken as rigid."""
     n, scaled = len(M.diagonal()), _Scaled.of(M, K)
     nothing = np.eye(n, count)
-    failed = RigidModes(nothing, nothing, np.zeros((count, count)), 1.0, False)
+    failed = RigidModes(nothing, nothing, nothing[:count] * 0, nothing[:count] * 0, 1.0, False)
     if scaled is None:
         return failed
     right, left, squares = scaled.slowest(min(count + _SPARE, n), 2 * _STEPS)
@@ -114,7 +151,16 @@ def rigid_body_modes(M: sp.csr_array, K: sp.csr_array, count: int) -> RigidModes
     noise = abs(np.linalg.eigvals(stiffness)).max()
     elastic = squares[count] if count < n and squares[count] < np.inf else max(1.0, sizes.max())
     plausible = noise <= max(elastic / _LEAST_GAP, min(1e-5 * sizes.max(), elastic / 2))
-    return RigidModes(right, left, stiffness, float(elastic), bool(plausible))
+    if plausible and noise > elastic / _LEAST_GAP:
+        warn(
+            f"The modes taken as rigid had {noise / elastic:.0%} of the stiffness of the first "
+            "elastic one. If that is rounding, it has moved the elastic modes as much: export more "
+            "digits."
+        )
+    explained = la.norm(abs(left).T @ (entry_rounding(K) @ abs(right)), 2) + 1e-20 * elastic
+    drifts = la.norm(stiffness, 2) > max(4 * noise, _NEARLY * explained)
+    blocks = stiffness * (not drifts), stiffness * drifts
+    return RigidModes(right, left, *blocks, float(elastic), bool(plausible))
 
 
 class _Scaled(NamedTuple):
@@ -166,7 +212,7 @@ class _Scaled(NamedTuple):
 
 
 def typical_square(M: sp.csr_array, K: sp.csr_array) -> float:
-    """The squared frequency of an ordinary unknown on its own."""
+    """Kᵢᵢ/Mᵢᵢ of an ordinary unknown: its squared frequency on its own."""
     for mass, stiffness in (M.diagonal(), K.diagonal()), (abs(M).sum(axis=1), abs(K).sum(axis=1)):
         if (both := (mass != 0) & (stiffness != 0)).any():
             return float(np.median(abs(stiffness[both].astype(float) / mass[both])))

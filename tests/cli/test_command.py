@@ -55,7 +55,7 @@ def test_info(jaxmor):
 def test_info_lists_problems_and_goes_on(jaxmor):
     np.savez("bad.npz", M=np.diag([1, 0, 1]), K=np.triu(MODEL["K"]))
     printed = jaxmor("info bad.npz").out
-    for part in ("no damping", "no output", "only above", "1 unknowns have no mass. --condense"):
+    for part in ("no damping", "no output", "only above", "singular mass       yes"):
         assert part in printed
     printed = jaxmor("info model.npz --rayleigh=-9,0")
     assert "The system is unstable" in printed.out and "warning: D = -9 M" in printed.err
@@ -261,8 +261,22 @@ def test_condense(jaxmor):
     K = 2 * np.eye(6) - np.eye(6, k=1) - np.eye(6, k=-1)
     np.savez("lumped.npz", M=[1, 0, 1, 1, 1, 1], K=K)
     line = "reduce lumped.npz --rayleigh 0.1,0.2 --inputs 5 --outputs 5 --positions 4 --order 3"
-    assert "--condense" in jaxmor(line, status=1).err
+    assert "of 6 unknowns" in jaxmor(line).out
     assert "of 5 unknowns" in jaxmor(f"{line} --formula pv --condense").out
+
+
+@pytest.mark.slow
+def test_free_and_unstable_models(jaxmor):
+    stretch = np.diff(np.eye(6), axis=0)
+    K = stretch.T @ np.diag([11 / 3, 11 / 7, 11 / 9, 13 / 7, 17 / 9]) @ stretch
+    np.savetxt("K.txt", 1e4 * K, "%.9e")
+    ports = "--rayleigh 0.5,1e-4 --inputs 5 --outputs 5"
+    assert json.loads(jaxmor(f"info -m K=K.txt {ports} --json").out)["rigid_modes"] == 1
+    assert "1 rigid-body mode" in jaxmor(f"reduce -m K=K.txt {ports} --tol 1e-4 --plot r.png").out
+    np.savez("falling.npz", K=1e4 * K - 100 * np.eye(6))
+    line = f"reduce falling.npz {ports} --order 4 --formula fv --json"
+    assert "give --keep-unstable" in jaxmor(line, status=1).err
+    assert json.loads(jaxmor(f"{line} --keep-unstable").out)["kept"] == 1
 
 
 @pytest.mark.slow

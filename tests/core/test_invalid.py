@@ -22,9 +22,7 @@ def without_mode(matrix, mode):
 
 FROM_COMPILED_CODE = RuntimeError, ValueError  # JAX raises one on a first call, the other later
 INVALID = {
-    "massless": ({"M": M * np.outer(*2 * [np.arange(6) > 0])}, jm.ModelError, "jm.condense"),
-    "singular M": ({"M": without_mode(M, 2)}, jm.ModelError, "M is singular"),
-    "rigid body": ({"K": without_mode(K, 0)}, jm.UnstableError, "rigid-body"),
+    "no mass": ({"M": 0 * M}, jm.ModelError, "M is singular"),
     "no damping": ({"D": 0 * D}, jm.UnstableError, "D is zero"),
     "undamped mode": ({"D": without_mode(D, 3)}, jm.UnstableError, "leaves undamped"),
     "negative damping": ({"D": -D}, jm.UnstableError, "right half plane"),
@@ -36,6 +34,12 @@ INVALID = {
         "right half plane",
     ),
 }
+# These need known values.
+ONLY_TRACED = [
+    ({"M": M * np.outer(*2 * [np.arange(6) > 0])}, jm.ModelError, "needs a known M"),
+    ({"M": without_mode(M, 2)}, jm.ModelError, "needs a known M"),
+    ({"K": without_mode(K, 0)}, jm.UnstableError, "give rigid_modes="),
+]
 
 
 @pytest.mark.parametrize("solver", [None, *DENSE_SOLVERS], ids=solver_name)
@@ -56,7 +60,8 @@ def test_causes_that_depend_on_values_are_named_under_jit():
 
     given, ones = matrices(SYSTEM), jnp.ones(3)
     assert np.isfinite(reduced_stiffness(given, ones)).all()
-    causes = [(change, f"{error.__name__}: .*{text}") for change, error, text in INVALID.values()]
+    refused = *INVALID.values(), *ONLY_TRACED
+    causes = [(change, f"{error.__name__}: .*{text}") for change, error, text in refused]
     causes += [({name: given[name] * np.nan}, f"{name} has NaN") for name in given]
     for change, message in causes:
         with pytest.raises(FROM_COMPILED_CODE, match=message):

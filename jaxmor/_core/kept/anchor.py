@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from ..._jax import concrete, with_values
 from ..._jax.matrices import Matrix, to_scipy
 from ..._systems.digits import entry_rounding
-from ..._systems.rigid import rigid_body_modes, rigid_count
+from ..._systems.rigid import rigid_body_modes, rigid_count, typical_square
 from ..._systems.second_order import SecondOrderSystem
 from ..krylov.scaled_pencil import rayleigh_fit
 
@@ -18,14 +18,15 @@ Shapes = Float[Array, "n rigid"]
 
 
 class Anchor(NamedTuple):
-    """K + forces · (frequency² - stiffness) · momentaᵀ is regular."""
+    """K + forces · (frequency² - stiffness - drift) · momentaᵀ is regular."""
 
     right: Shapes
     left: Shapes
     forces: Shapes  # M right
     momenta: Shapes  # Mᵀ left
     stiffness: Float[Array, "rigid rigid"]  # what rounding left of K on them
-    damping: Float[Array, "rigid rigid"]  # the same of D, if D is known to inherit it
+    damping: Float[Array, "rigid rigid"]  # the same of D, where it can be told from true damping
+    drift: Float[Array, "rigid rigid"]  # what K has on them that is no rounding
     frequency: Float[Array, ""]  # below the elastic modes
     slack: Float[Array, ""]  # the size of `stiffness`
     slack_in_damping: Float[Array, ""]  # how much of that may still be in D
@@ -43,7 +44,7 @@ def counted_rigid_modes(system: SecondOrderSystem) -> int:
 
 def anchor_of(system: SecondOrderSystem, count: int) -> Anchor:
     n, dtype = system.order, system.M.dtype
-    shapes = [*4 * [(n, count)], *2 * [(count, count)], *4 * [()]]
+    shapes = [*4 * [(n, count)], *3 * [(count, count)], *4 * [()]]
     like = Anchor._make([*(np.zeros(shape, dtype) for shape in shapes), np.array(True)])
     if not count:
         return jax.tree.map(jax.device_put, like)
@@ -55,7 +56,7 @@ def anchor_of(system: SecondOrderSystem, count: int) -> Anchor:
 
 
 def _anchor(M: sp.csr_array, D: sp.csr_array, K: sp.csr_array, *, count: int) -> Anchor:
-    right, left, stiffness, elastic, plausible = rigid_body_modes(M, K, count)
+    right, left, stiffness, drift, elastic, plausible = rigid_body_modes(M, K, count)
     slack, own_rounding, fit = np.linalg.norm(stiffness, 2), 0.0, (0.0, 0.0)
     if np.isfinite(D.data).all() and plausible:
         own_rounding = np.sum(abs(left) * (entry_rounding(D) @ abs(right)), axis=0).max()
@@ -64,6 +65,15 @@ def _anchor(M: sp.csr_array, D: sp.csr_array, K: sp.csr_array, *, count: int) ->
     # No round number, so that it meets no pole of a textbook model.
     frequency = 0.4713 * elastic**0.5
     damping = (fit or (0, 0))[1] * stiffness
+    if fit is None:
+        U, rates, Vt = np.linalg.svd(left.T @ (D @ right))
+        least = own_rounding + 10 * slack * typical_square(K, D) * _is_widespread(D)
+        damping = U * (rates * (rates <= least)) @ Vt
     shapes = right, left, M @ right, M.T @ left
     sizes = frequency, slack, slack * (fit is None), own_rounding
-    return Anchor._make([*shapes, stiffness, damping, *sizes, plausible])
+    return Anchor._make([*shapes, stiffness, damping, drift, *sizes, plausible])
+
+
+def _is_widespread(D: sp.csr_array) -> bool:
+    """Whether D could hold a share of K, and so of its rounding."""
+    return 2 * np.count_nonzero(D.diagonal()) > len(D.diagonal())

@@ -23,6 +23,7 @@ class Holding(NamedTuple):
     of_left: Either  # and W as the velocities of Y
     start_inverse: Either  # a left inverse of the map from a displacement in V to kept states
     others: Either  # the unknowns, those first that best complete the bases
+    left_rank: Either  # how many columns of W the left shapes need
 
 
 class Alone(NamedTuple):
@@ -32,6 +33,7 @@ class Alone(NamedTuple):
     K: Either
     correction: Either  # from a residual of that form to changes of K and D, stacked
     start_inverse: Either
+    turn: Either  # from these unknowns to those of the bases; rigid displacements lead here too
 
 
 def holding(dynamics: Dynamics, found: Subspaces, mass: Matrix) -> Holding:
@@ -41,6 +43,7 @@ def holding(dynamics: Dynamics, found: Subspaces, mass: Matrix) -> Holding:
     most = len(found.matrix) - right.shape[1]
     V = _beyond(shapes, right, left, found.noise)[:, :most]
     W = _beyond(duals, left, right, found.noise)[:, :most]
+    left_rank = right.shape[1] + W.shape[1]
     # Coupling may act one way only, and then one side needs fewer directions.
     if V.shape[1] < W.shape[1]:
         V = np.hstack([V, _partners(W, V, right, left)])
@@ -57,7 +60,7 @@ def holding(dynamics: Dynamics, found: Subspaces, mass: Matrix) -> Holding:
     W = dual
     of_right, of_left = (la.pinv(A, rtol=found.noise / 2) @ B for A, B in ((shapes, V), (duals, W)))
     starts = (frequencies[:, None] * found.Y[::2]).T @ V
-    return Holding(V, W, of_right, of_left, _inverse(starts), _completing_order(V, W))
+    return Holding(V, W, of_right, of_left, _inverse(starts), _completing_order(V, W), left_rank)
 
 
 def alone(dynamics: Dynamics, found: Subspaces, held: Holding) -> Alone:
@@ -66,19 +69,24 @@ def alone(dynamics: Dynamics, found: Subspaces, held: Holding) -> Alone:
     Any further pole is unseen, and is moved far to the left by the rows of D that are free.
     """
     A, F = found.matrix, found.Y[1::2].T @ held.V
-    D = held.W.T @ dynamics.D @ held.V
-    size, eye = len(D), np.eye(len(D))
-    rate = 4 * (la.norm(A, 2) + la.norm(D, 2) + la.norm(found.stand_in, 2))
-    U, values, Vt = la.svd(F)
-    rank = int(np.sum(values > found.noise / 2 * values[0]))
-    fixed = la.svd(U[:, rank:].T @ A @ F)[2][: len(A) - rank] if rank < len(A) else eye[:0]
-    D = D + rate * (eye - fixed.T @ fixed)
+    (U, values, Vt), rank, size = la.svd(F), held.left_rank, F.shape[1]
+    moving = U[:, rank:].T @ A
+    fixed = la.svd(moving @ F)[2][: len(A) - rank] if rank < len(A) else Vt[:0]
+    fixed = fixed.T @ fixed
+    # Where the poles need both q and q', they fix a row of D.
+    D = -np.linalg.lstsq(moving @ F, moving @ A @ F)[0] if rank < len(A) else 0 * fixed
+    rate = 4 * (abs(np.linalg.eigvals(A)).max() + la.norm(found.stand_in, 2))
+    D = D + rate * (np.eye(size) - fixed)
     positions = A @ F + F @ D
     K = -Vt[:rank].T / values[:rank] @ U[:, :rank].T @ A @ positions
     K += rate**2 / 8 * Vt[rank:].T @ Vt[rank:]
+    displaced = found.Y[::2].T @ (dynamics.frequencies[:, None] * held.V[:, : len(dynamics.drift)])
+    turn = np.linalg.qr(_inverse(positions) @ displaced, "complete")[0]
+    turn *= np.where(np.diagonal(turn) < 0, -1, 1)
+    D, K, F, positions = turn.T @ D @ turn, turn.T @ K @ turn, F @ turn, positions @ turn
     correction = _inverse(np.hstack([F, A @ F / rate]), columns=False)
     correction[size:] /= rate
-    return Alone(D, K, correction, _inverse(positions))
+    return Alone(D, K, correction, _inverse(positions), turn)
 
 
 def _inverse(A: Matrix, columns: bool = True) -> Matrix:

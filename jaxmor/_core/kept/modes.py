@@ -50,7 +50,8 @@ class Kept(eqx.Module):
     alone: Alone
     held: Int[Array, ""]
     count: Int[Array, ""]  # as reported: what only a damper's coupling adds is left out
-    coupled: Bool[Array, ""]
+    coupled: Bool[Array, ""]  # False if they are just rigid-body modes that D leaves apart
+    drifts: Bool[Array, ""]  # whether one rigid-body mode's position pushes another
     anchor: Float[Array, ""]  # a frequency for the rigid-body modes, or zero
     slack: Float[Array, ""]  # the stiffness that was taken for rounding
     rigid: int = eqx.field(static=True)

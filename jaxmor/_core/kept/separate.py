@@ -84,9 +84,9 @@ def _anchored_form(
 ) -> tuple[StandardForm, list[Array], Square]:
     """With the anchor still in K. Also its four shapes, and M as `Embedding.one_sided` has it."""
     M, D, K = map(to_dense, (M, D, K))
-    right, left, forces, momenta, stiffness, damping, frequency, *_ = anchor
+    right, left, forces, momenta, stiffness, damping, drift, frequency, *_ = anchor
     eye = jnp.eye(len(stiffness), dtype=M.dtype)
-    dampers, springs = frequency * eye - damping, frequency**2 * eye - stiffness
+    dampers, springs = frequency * eye - damping, frequency**2 * eye - stiffness - drift
     damped, sprung = D + forces @ dampers @ momenta.T, K + forces @ springs @ momenta.T
     form = standard_form(M, damped, sprung, modal, units)
     found = {
@@ -124,10 +124,11 @@ def _find(
         right = np.linalg.qr(right)[0]
         left = np.linalg.solve(left.T @ right, left.T).T
         K += frequency**2 * (right @ left.T - forces @ momenta.T)
-        dynamics = Dynamics(D, K, frequencies, right, left, frequency, eps)
+        drift = left.T @ forces @ np.asarray(anchor.drift, float) @ momenta.T @ right
+        dynamics = Dynamics(D, K, frequencies, right, left, frequency, eps, drift)
         slack, rounding = float(anchor.slack_in_damping), float(anchor.damping_rounding)
-        D, coupled = without_rounding(dynamics, slack, rounding, modal)
-        dynamics, found = dynamics._replace(D=D), None
+        dynamics, coupled = without_rounding(dynamics, slack, rounding, modal)
+        D, found, coupled = dynamics.D, None, coupled or drift.any()
         targets = None if like is None else _own_poles(like)
         if coupled or (keep_unstable if targets is None else len(targets) != 2 * rigid):
             found = schur_subspaces(dynamics, keep_unstable, targets)
@@ -171,8 +172,8 @@ def _nothing(n: int, rigid: int, width: int, dtype: np.dtype) -> _Found:
     square, tall, zero = (width, width), (n, width), np.zeros((), np.int32)
     order = np.arange(n, dtype=np.int32)
     poles = Poles(*zeros((2 * n, width), (2 * n, width), square, square))
-    bases = Holding._make([*zeros(tall, tall, square, square, square), order])
-    apart = Alone._make(zeros(square, square, (2 * width, width), square))
+    bases = Holding._make([*zeros(tall, tall, square, square, square), order, zero])
+    apart = Alone._make(zeros(square, square, (2 * width, width), square, square))
     matrices = zeros((n, n), (n, rigid), (n, rigid))
     return _Found._make([*matrices, poles, bases, apart, zero, zero, np.array(False), zero])
 
@@ -182,10 +183,11 @@ def _separated(
     form: StandardForm, anchor: Anchor, shapes: list[Array], found: _Found, solver: AbstractSolver
 ) -> tuple[StandardForm, Decomposition, Kept]:
     right, left, fixed = found.right, found.left, found.poles
-    K = form.K - anchor.frequency**2 * shapes[2] @ shapes[3].T
-    elastic = K - right @ (left.T @ K)
+    springs = anchor.frequency**2 * jnp.eye(len(anchor.drift), dtype=right.dtype) - anchor.drift
+    K, drifts = form.K - shapes[2] @ springs @ shapes[3].T, anchor.drift.any()
+    elastic, own = K - right @ (left.T @ K), right @ (left.T @ K @ right) @ left.T
     # A change that turns the rigid-body modes counts. One that would stiffen them is rounding.
-    K = moving_like(elastic - elastic @ right @ left.T, K - right @ (left.T @ K @ right) @ left.T)
+    K = moving_like(elastic - elastic @ right @ left.T, K - own) + drifts * own
     defect = first_defect({}, form.defect, found.defect)
     form = form._replace(D=moving_like(found.D, form.D), K=K, defect=defect)
 
@@ -197,7 +199,15 @@ def _separated(
     bases = found.holding
     V = bases.V + (poles.X - fixed.X)[::2] / form.frequencies[:, None] @ bases.of_right
     W = bases.W + (poles.Y - fixed.Y)[1::2] @ bases.of_left
-    rest = found.alone, found.held, found.reported, found.coupled, anchor.frequency, anchor.slack
+    rest = (
+        found.alone,
+        found.held,
+        found.reported,
+        found.coupled,
+        drifts,
+        anchor.frequency,
+        anchor.slack,
+    )
     kept = Kept(poles, V, W, bases.start_inverse, bases.others, *rest, right.shape[1])
     kept = eqx.tree_at(lambda k: k.W, kept, lapack.solve(W.T @ V + kept.idle, W.T).T)
     return form, decomposed.moving_with(poles.moved(A)), kept

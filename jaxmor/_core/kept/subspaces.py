@@ -1,7 +1,7 @@
 """The invariant subspaces of the poles that are kept, on the host.
 
 A rigid-body mode has a pole at zero, and a partner that belongs to its velocity. Both are kept,
-unless a strong damper has merged the partner into the elastic motion.
+unless a strong damper has made the partner fast, or merged it into the elastic motion.
 """
 
 from typing import Any, NamedTuple
@@ -12,6 +12,8 @@ import scipy.optimize
 from jaxtyping import Complex, Float
 
 from ..._systems.defects import Defect
+
+_SLOW = 4  # times the anchor's frequency, and so about twice the lowest elastic one
 
 Matrix = Float[np.ndarray, "rows columns"]
 
@@ -26,6 +28,8 @@ class Dynamics(NamedTuple):
     left: Matrix  # leftᵀ right = I
     anchor: float
     eps: float  # of the user's type
+    drift: Matrix  # their true stiffness, which is nilpotent
+    rate_rounding: float = 0.0  # what rounding may have added to their damping
 
     def elastic(self, A: Matrix) -> Matrix:
         """A without its rigid rows and columns."""
@@ -48,11 +52,11 @@ class Subspaces(NamedTuple):
 
 def without_rounding(
     dynamics: Dynamics, slack: float, rounding: float, modal: bool
-) -> tuple[Matrix, bool]:
-    """D without what rounding added on rigid-body modes, and whether it still couples them."""
-    D, K, _, right, left, anchor, eps = dynamics
+) -> tuple[Dynamics, bool]:
+    """Without the coupling that rounding added to D; and whether any coupling is left."""
+    D, K, _, right, left, anchor, eps, *_ = dynamics
     if not right.size:
-        return D, False
+        return dynamics, False
     factors = la.lu_factor(K, check_finite=False)
     least = (
         rounding
@@ -60,7 +64,8 @@ def without_rounding(
         + 10 * slack * abs(la.lu_solve(factors, dynamics.elastic(D))).max()
     )
     U, rates, Vt = la.svd(own := left.T @ D @ right)
-    cleaned = D - right @ (U * (rates * (rates <= least)) @ Vt) @ left.T
+    cleaned = D - right @ (U * (rates * (rates <= 256 * eps * anchor)) @ Vt) @ left.T
+    dynamics = dynamics._replace(rate_rounding=least)
     least = np.inf if modal else max(least, eps**0.625 * anchor)
 
     def noise_in(forces: Matrix, transposed: int) -> tuple[Matrix, bool]:
@@ -70,19 +75,17 @@ def without_rounding(
 
     pushes, pushed = noise_in(D @ right - right @ own, 0)
     pulls, pulled = noise_in(D.T @ left - left @ own.T, 1)
-    return cleaned - pushes @ left.T - right @ pulls.T, pushed or pulled
+    return dynamics._replace(D=cleaned - pushes @ left.T - right @ pulls.T), pushed or pulled
 
 
 def uncoupled_subspaces(dynamics: Dynamics) -> Subspaces:
-    D, _, frequencies, right, left, anchor, eps = dynamics
+    D, _, frequencies, right, left, anchor, eps, *_ = dynamics
     eye, rates = np.eye(right.shape[1]), left.T @ D @ right
     X = _states(frequencies[:, None] * right / anchor, right)
     Y = _states(anchor * left / frequencies[:, None], left)
     matrix = np.block([[0 * eye, anchor * eye], [0 * eye, -rates]])
     stand_in = anchor * np.block([[0 * eye, eye], [-eye, -eye]])
-    grows = (
-        np.real(np.linalg.eigvals(rates)) < -(eps**0.5) * (anchor + abs(rates).max(initial=0))
-    ).any()
+    grows = _any_grows(-np.linalg.eigvals(rates), abs(rates).max(initial=0), dynamics)
     return Subspaces(X, Y, matrix, stand_in, False, False, eps**0.625, Defect.UNSTABLE * grows)
 
 
@@ -90,21 +93,21 @@ def schur_subspaces(
     dynamics: Dynamics, keep_unstable: bool, targets: Complex[np.ndarray, " poles"] | None
 ) -> Subspaces:
     """With `targets`, those of the poles nearest to them."""
-    D, K, frequencies, right, _, anchor, eps = dynamics
-    K = dynamics.elastic(K)
+    D, K, frequencies, right, left, anchor, eps, drift, _ = dynamics
+    K = dynamics.elastic(K) + right @ drift @ left.T
     A = np.zeros((2 * len(K), 2 * len(K)))
     A[::2, 1::2], A[1::2, ::2], A[1::2, 1::2] = np.diag(frequencies), -K / frequencies, -D
     T, U = la.schur(A)[:2]
     poles, size = _poles_of(T), abs(A).sum(axis=0).max()
     rigid = _mostly_rigid(T, U, poles, dynamics) if right.size else np.zeros(len(A), bool)
     # Wider than any solver's own margin, so that none finds a mode undamped that is left to it.
-    lasting = (np.real(poles) >= -np.minimum(256 * eps * size, 2 * eps**0.5 * abs(poles))) & ~rigid
+    lasting = np.real(poles) >= -np.minimum(256 * eps * size, 2 * eps**0.5 * abs(poles))
+    rigid &= lasting | (abs(poles) <= _SLOW * anchor)
     chosen = rigid | lasting & keep_unstable
     if targets is not None:
         chosen = np.zeros(len(A), bool)
         chosen[scipy.optimize.linear_sum_assignment(abs(poles[:, None] - targets))[0]] = True
-    # Rounding splits a multiple pole at zero by a root of itself.
-    grows = (np.real(poles)[rigid] > eps**0.25 * anchor).any() and not keep_unstable
+    grows = _any_grows(poles[rigid], size, dynamics) and not keep_unstable
 
     lapack: Any = la.lapack
     T, U, _, _, m, *_, failed = lapack.dtrsen(chosen, T, U, job="N")
@@ -119,6 +122,16 @@ def schur_subspaces(
     defect = Defect.INSEPARABLE if failed else Defect.UNSTABLE * grows
     unstable = bool((chosen & ~rigid).any())
     return Subspaces(U[:, :m], Y, T[:m, :m], stand_in, unstable, True, noise, defect)
+
+
+def _any_grows(poles: Complex[np.ndarray, " poles"], size: float, dynamics: Dynamics) -> bool:
+    """Rounding scatters a multiple pole at zero widely, but hardly moves the sum."""
+    anchor, eps, growth = dynamics.anchor, dynamics.eps, np.real(poles)
+    scattered = abs(poles) <= 4 * eps**0.25 * anchor
+    margin = eps**0.5 * anchor + dynamics.rate_rounding + 256 * eps * size
+    shifts = 256 * eps * size * anchor / abs(poles[~scattered])
+    total = growth[scattered].sum()
+    return bool(total > len(poles) * margin or (growth[~scattered] > margin + shifts).any())
 
 
 def _states(positions: Matrix, velocities: Matrix) -> Matrix:

@@ -108,7 +108,11 @@ def rayleigh_fit(
     fit = np.zeros(2)
     for _ in range(2):  # the second pass takes out the rounding of the first
         fit += np.linalg.lstsq(columns / norms, target - columns @ fit)[0] / norms
-    a, b = fit.tolist()
+    # On a massless motion even a coefficient of rounding's size would be a damper, of either sign.
+    a, b = (
+        x * bool((abs(x) * _row_sums(A) > rounding / 8 * sizes).any())
+        for x, A in zip(fit.tolist(), (M, K), strict=True)
+    )
     return (a, b) if (_row_sums(D - a * M - b * K) <= rounding * sizes).all() else None
 
 

@@ -49,6 +49,10 @@ class Surrogate:
             mass, symmetric_part(K), frequency, limits.null_mass
         )
         heavy, rigid = size - self.massless, slice(limits.rigid)
+        if stiffness is not None and limits.rigid:  # they lead, even those of negative stiffness
+            ranks = np.argsort(np.argsort(np.abs(stiffness[:heavy])))
+            order = np.append(np.argsort(ranks >= limits.rigid, stable=True), range(heavy, size))
+            modes, stiffness = modes[:, order.astype(int)], stiffness[order.astype(int)]
         if stiffness is None:
             duals = modes
             M, D, K = (modes.T @ A @ modes for A in (M, D, K))

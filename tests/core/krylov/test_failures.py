@@ -44,12 +44,10 @@ def test_an_unstable_unfinished_compression_has_infinite_errors():
 @pytest.mark.parametrize(
     ("matrices", "error", "words"),
     [
-        ({"M": sp.diags_array(1.0 * (np.arange(N) != 7))}, jm.ModelError, r"\[7\].*jm.condense"),
-        ({"M": FREE}, jm.ModelError, "M is singular.*jm.condense"),
+        ({"M": 0 * T}, jm.ModelError, "M is singular"),
         ({"M": sp.csr_array(EYE)[::-1]}, jm.ModelError, "Reorder the rows"),
-        ({"K": FREE}, jm.UnstableError, "K is singular"),
-        ({"K": 0.1 * FREE + 0.2 * FREE @ FREE}, jm.UnstableError, "K is singular"),
-        ({"K": 0 * T}, jm.UnstableError, "K is singular"),
+        ({"K": FREE, "rigid_modes": 0}, jm.UnstableError, "K is singular"),
+        ({"rigid_modes": 2}, jm.ModelError, "rigid_modes does not fit"),
         ({"D": 0 * T}, jm.UnstableError, "no damping"),
         ({"D": SKEW}, jm.UnstableError, "no damping"),
         ({"D": -T, "K": -T}, jm.UnstableError, "convention"),
@@ -67,6 +65,25 @@ def test_an_unstable_unfinished_compression_has_infinite_errors():
 def test_a_model_without_an_h2_norm_is_refused_with_its_cause(matrices, error, words):
     with pytest.raises(error, match=words):
         jm.compress(chain(**matrices))
+
+
+@pytest.mark.parametrize(
+    ("matrices", "rigid"),
+    [
+        ({"M": sp.diags_array(1.0 * (np.arange(N) != 7))}, None),
+        ({"M": FREE}, None),
+        ({"K": FREE}, 1),
+        ({"K": 0.1 * FREE + 0.2 * FREE @ FREE}, 1),
+        ({"K": 0 * T}, N),
+    ],
+)
+def test_a_singular_m_or_k_is_compressed_as_it_is(matrices, rigid):
+    full = chain(**matrices)
+    small = jm.compress(full).system
+    assert small.rigid_modes == rigid
+    for channel in jm.Channels._fields:
+        found, right = (jm.transfer_function(x, [0.003j, 0.02j], channel) for x in (small, full))
+        np.testing.assert_allclose(found, right, 1e-6)
 
 
 @pytest.mark.parametrize(
