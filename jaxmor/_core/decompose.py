@@ -34,7 +34,7 @@ def require_dense_memory(M: Matrix, solver: AbstractSolver | None) -> None:
     )
 
 
-def scale_and_decompose(
+def decomposed(
     M: Matrix,
     D: Matrix,
     K: Matrix,
@@ -43,11 +43,11 @@ def scale_and_decompose(
     keeping: Keeping | None,
 ) -> Decomposed:
     separated = None if keeping is None else separate(M, D, K, units, solver, keeping)
-    return _whole(M, D, K, units, solver) if separated is None else _judged(*separated)
+    return scale_and_decompose(M, D, K, units, solver) if separated is None else _judged(*separated)
 
 
 @compiled("solver")
-def _whole(
+def scale_and_decompose(
     M: Matrix, D: Matrix, K: Matrix, units: Array | None, solver: AbstractSolver
 ) -> Decomposed:
     form = standard_form(M, D, K, isinstance(solver, Modal), units)

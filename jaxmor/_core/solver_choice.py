@@ -16,7 +16,7 @@ from .._systems.coordinates import generic_vector
 from .._systems.defects import Defect
 from .._systems.regular import Regular, with_regular_mass
 from .._systems.second_order import SecondOrderSystem
-from .decompose import Decomposed, require_dense_memory, scale_and_decompose
+from .decompose import Decomposed, decomposed, require_dense_memory
 from .kept.anchor import anchor_of, counted_rigid_modes
 from .kept.separate import Keeping
 from .krylov.solver import Krylov
@@ -62,14 +62,14 @@ def decompose_densely(
         solver = BartelsStewart() if solver is None else solver.for_any_matrix()
     values = concrete(matrices) if solver is None else None
     if values is not None and _looks_modal(*map(to_numpy, values[:3])):
-        trial = scale_and_decompose(*matrices, Modal(), keeping)
+        trial = decomposed(*matrices, Modal(), keeping)
         defect = concrete(trial.form.defect)
         if defect is None:  # constants of a traced function: prove it now
             with jax.ensure_compile_time_eval():
-                defect = scale_and_decompose(*values, Modal(), concrete(keeping)).form.defect
+                defect = decomposed(*values, Modal(), concrete(keeping)).form.defect
         if np.asarray(defect) not in (Defect.NOT_SYMMETRIC, Defect.NOT_MODAL):
             return regular, trial
-    return regular, scale_and_decompose(*matrices, solver or BartelsStewart(), keeping)
+    return regular, decomposed(*matrices, solver or BartelsStewart(), keeping)
 
 
 def _looks_modal(M: np.ndarray, D: np.ndarray, K: np.ndarray) -> bool:

@@ -25,7 +25,9 @@ def written_digits(matrix: sp.csr_array) -> int | None:
     if 2 * len(long) <= len(lengths) and len(long) < 3:
         return None
     digits = int(long[len(long) // 2])
-    return digits if FEWEST_DIGITS <= digits < _MOST_DIGITS else None
+    # Products of typed numbers end too, but each at a length of its own.
+    alike = np.mean((long == digits) | (long == digits - 1)) >= 0.7
+    return digits if alike and FEWEST_DIGITS <= digits < _MOST_DIGITS else None
 
 
 def entry_rounding(matrix: sp.csr_array) -> sp.csr_array:

@@ -83,6 +83,7 @@ def rigid_count(M: sp.csr_array, K: sp.csr_array) -> int:
         if chained := _chained(M, K, right, left, sizes, cuts[0] + 1):
             return chained
     digits = written_digits(K)
+    exported = digits is not None and len(np.unique(abs(K.data[:4096]))) >= 16
     cause = "K's rounding" if digits is None else f"K's rounding to {digits} digits"
     likely = (_likely_rounding(K, rounding, left[:, i], right[:, i]) for i in range(count))
     if digits is not None and any(
@@ -93,7 +94,7 @@ def rigid_count(M: sp.csr_array, K: sp.csr_array) -> int:
     elif count and gaps[count - 1] < _CLEAR_GAP:
         speed = gaps[count - 1] ** 0.5
         doubt = f"{cause} explains their stiffness, but the next is only {speed:.0f} times as fast"
-    elif count < np.max(cuts, initial=-1) + 1 or (not count and digits is not None and within[0]):
+    elif count < np.max(cuts, initial=-1) + 1 or (not count and within[0] and exported):
         doubt = f"{cause} is about as large as the stiffness of the slowest elastic one"
     else:
         return count

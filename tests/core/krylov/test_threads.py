@@ -32,10 +32,10 @@ def overlap(threaded_above):
     iterate, runs = front.iterate, {}
     entered, released = ({n: threading.Event() for n in (5, 6)} for _ in range(2))
 
-    def paused(pencil, *rest):
-        entered[pencil.size].set()
-        released[pencil.size].wait()
-        return iterate(pencil, *rest)
+    def paused(system, *rest):
+        entered[system.order].set()
+        released[system.order].wait()
+        return iterate(system, *rest)
 
     started(threadpool_limits, 2, "blas").join()
     before = blas_threads()
