@@ -28,7 +28,8 @@ def model_states(model: SecondOrderSystem, like: Kept | None) -> ModelStates:
     (dense, substitution), separated = with_regular_mass(model), None
     units = None if substitution is None else substitution.units
     if like is not None and model.order >= like.rigid:
-        keeping = Keeping(anchor_of(model, like.rigid), True, like.poles)
+        own = (model.rigid_modes or 0) * (like.rigid > 0)
+        keeping = Keeping(anchor_of(model, max(like.rigid, own)), True, like.poles)
         separated = separate(dense.M, dense.D, dense.K, units, BartelsStewart(), keeping)
     if separated is None:
         states = plain_states(dense, units)

@@ -2,13 +2,14 @@
 
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
 from .._errors import COUNT_HINT
-from .._jax import compiled, concrete, warn_if
+from .._jax import compiled, concrete, epsilon, lapack, warn_if
 from .._systems.channels import side_by_side
 from .norms import ObservedCore
 
@@ -50,7 +51,13 @@ def _owned_by_slow_modes(observed: ObservedCore) -> Bool[Array, ""]:
     lingering = slow & ((ratios < 0.1) | (ratios > 5))  # overdamped, it creeps as long
 
     starts, owners = side_by_side(core.states.starts)
-    rest = core.dual.into(jnp.where(jnp.repeat(lingering, 2)[:, None], 0, starts))
-    squares = owners.astype(Q.dtype) @ jnp.sum(rest * (Q @ rest), axis=0)
-    owned = (squares < 0.01 * jnp.stack(norms) ** 2).any()
+    first = jnp.argsort(core.frequencies)[: _MOST_MODES + rigid]
+    states, counted = jnp.append(2 * first, 2 * first + 1), jnp.tile(lingering[first], 2)
+    chosen = core.dual.into(jax.nn.one_hot(states, len(starts), dtype=Q.dtype).T * counted)
+    # What a start in those states alone could cancel of each response.
+    own, shared = chosen.T @ Q @ chosen, chosen.T @ Q @ core.dual.into(starts)
+    sizes = jnp.diagonal(own)
+    ridge = jnp.where(sizes > 0, epsilon(Q) ** 0.75 * sizes, 1)
+    cancelled = jnp.sum(shared * lapack.solve(own + jnp.diag(ridge), shared), axis=0)
+    owned = (owners.astype(Q.dtype) @ cancelled > 0.99 * jnp.stack(norms) ** 2).any()
     return owned & lingering.any() & (core.defect == 0)

@@ -1,13 +1,14 @@
 """jaxmor's own files: a system, split system or reduction as named arrays. See docs/files.md."""
 
 import os
+import warnings
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
-from .._errors import ArgumentError, FileError, JaxmorError
+from .._errors import ArgumentError, FileError, JaxmorError, JaxmorWarning
 from .._jax import is_traced
 from .._jax.matrices import common_dtype, is_sparse, to_device, to_scipy
 from .._reduction.result import Reduction
@@ -159,7 +160,9 @@ def _read_system(variables: Matrices, prefix: str, dtype: np.dtype) -> SecondOrd
         empty = object.__new__(SecondOrderSystem)
         return replace(empty, **{name: to_device(matrix) for name, matrix in given.items()})
     count = variables.get(f"{prefix}rigid_modes")
-    return SecondOrderSystem(**given, rigid_modes=None if count is None else int(count.item()))
+    with warnings.catch_warnings():  # of one triangle, which a kept mode's block may well be
+        warnings.simplefilter("ignore", JaxmorWarning)
+        return SecondOrderSystem(**given, rigid_modes=None if count is None else int(count.item()))
 
 
 def _read_reduction(variables: Matrices, model: System, version: int) -> Reduction:

@@ -7,12 +7,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from .._core import Core, Solver, restore_errors, restore_norms
+from .._core.kept.modes import Kept
 from .._errors import ArgumentError, UnstableError
 from .._gramians.blocks import INPUT
 from .._gramians.gramians import Gramians, solve_or_reuse
 from .._gramians.solved import CoreGramians
-from .._jax import compiled, concrete, is_traced, raise_one_of, warn
-from .._jax.matrices import to_device
+from .._jax import compiled, concrete, epsilon, is_traced, raise_one_of, warn
+from .._jax.matrices import Matrix, to_device, to_numpy
 from .._systems.channels import DRIVE_NAMES, Channels
 from .._systems.defects import DEFECT_ERRORS
 from .._systems.second_order import SecondOrderSystem, drives, replace
@@ -148,7 +149,24 @@ def with_rigid_count(model: System, core: Core) -> System:
     count = 0 if core.kept is None else core.kept.rigid
     if not count:
         return model
-    return each_part(lambda part: replace(part, rigid_modes=count if part.order else None), model)
+
+    def counted(part: SecondOrderSystem) -> SecondOrderSystem:
+        # Kept apart, a double pole at zero that D couples takes two unknowns with no stiffness.
+        known = concrete(part.K) if part.order and part.Cv is not None else None
+        own = 0 if known is None or core.kept is None else _without_stiffness(known, core.kept)
+        return replace(part, rigid_modes=max(count, own) if part.order else None)
+
+    return each_part(counted, model)
+
+
+def _without_stiffness(K: Matrix, kept: Kept) -> int:
+    """How many eigenvalues of the kept block are zero."""
+    if (known := concrete((kept.held, kept.anchor))) is None or known[0] == kept.rigid:
+        return 0
+    block = to_numpy(K)[: int(known[0]), : int(known[0])]
+    return int(
+        np.sum(abs(np.linalg.eigvals(block)) <= epsilon(block) ** 0.4 * float(known[1]) ** 2)
+    )
 
 
 def check_method(system: SecondOrderSystem, method: Method) -> None:

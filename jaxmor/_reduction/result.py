@@ -172,7 +172,7 @@ class Reduction(eqx.Module):
 
     def _kept_in_words(self) -> str:
         kept, rigid = int(self.kept), max(part.rigid_modes or 0 for part in parts(self.model))
-        if kept == rigid:
+        if kept <= rigid:
             modes = "1 rigid-body mode is" if kept == 1 else f"{kept} rigid-body modes are"
             return f"{modes} kept exactly. Relative errors refer to the elastic part."
         unknowns = "1 unknown keeps" if kept == 1 else f"{kept} unknowns keep"

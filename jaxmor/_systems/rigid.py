@@ -26,6 +26,8 @@ _CLEAR_GAP, _LEAST_GAP = 1000, 50
 _NEARLY = 4  # times what rounding explains
 _SPARE = 6  # vectors beyond the modes sought, which speed the iteration
 _STEPS = 10
+# Shares of an ordinary unknown's squared frequency. A chain of two modes grows by the square.
+_SHIFT, _CHAIN_SHIFT = 1e-13, 1e-8
 
 
 class RigidModes(NamedTuple):
@@ -52,6 +54,9 @@ def rigid_count(M: sp.csr_array, K: sp.csr_array) -> int:
     scaled, rounding = _Scaled.of(M, K), entry_rounding(K)
     if scaled is None:
         return 0
+    if scaled.is_defective() and (softer := _Scaled.of(M, K, _CHAIN_SHIFT)):
+        if chained := _chained(M, K, softer):
+            return chained
     width = 1
     while True:
         right, left, squares = scaled.slowest(min(width, n))
@@ -79,9 +84,6 @@ def rigid_count(M: sp.csr_array, K: sp.csr_array) -> int:
     within = np.cumprod((sizes <= explained + 1e-20 * scaled.shift) | (values < 0))[:near] > 0
     cuts = np.flatnonzero(gaps >= _LEAST_GAP)
     count = int(np.max(cuts[within[cuts]], initial=-1)) + 1
-    if cuts.size and not scaled.symmetric:
-        if chained := _chained(M, K, right, left, sizes, cuts[0] + 1):
-            return chained
     digits = written_digits(K)
     exported = digits is not None and len(np.unique(abs(K.data[:4096]))) >= 16
     cause = "K's rounding" if digits is None else f"K's rounding to {digits} digits"
@@ -116,15 +118,15 @@ def _likely_rounding(
     return 4 * max(float(np.linalg.norm(terms)) * 2**0.5, float(np.linalg.norm(alike)))
 
 
-def _chained(
-    M: sp.csr_array, K: sp.csr_array, right: Shapes, left: Shapes, sizes: np.ndarray, least: int
-) -> int:
+def _chained(M: sp.csr_array, K: sp.csr_array, scaled: "_Scaled") -> int:
     """The count if one slow mode pushes another, which magnifies what moves their eigenvalues."""
-    for count in range(min(least + _SPARE, len(sizes) - 1), least, -1):
-        if np.inf > sizes[count] >= _CLEAR_GAP * sizes[:count].max():
+    right, left, squares = scaled.slowest(min(len(scaled.rows), 4 * _SPARE), 2 * _STEPS)
+    for count in range(len(squares) - 1, 1, -1):
+        if np.inf > squares[count] >= _LEAST_GAP * squares[:count].max():
             mass, stiffness = (left[:, :count].T @ (A @ right[:, :count]) for A in (M, K))
             pushes = np.linalg.lstsq(mass, stiffness)[0]
-            if abs(pushes).max() >= _CLEAR_GAP * sizes[:count].max():
+            size = abs(np.linalg.eigvals(pushes)).max()
+            if _CLEAR_GAP * size <= min(abs(pushes).max(), squares[count]):
                 return count
     return 0
 
@@ -132,6 +134,8 @@ def _chained(
 def rigid_body_modes(M: sp.csr_array, K: sp.csr_array, count: int) -> RigidModes:
     """The `count` slowest modes, to be taken as rigid."""
     n, scaled = len(M.diagonal()), _Scaled.of(M, K)
+    if scaled is not None and count > 1 and scaled.is_defective():
+        scaled = _Scaled.of(M, K, _CHAIN_SHIFT)
     nothing = np.eye(n, count)
     failed = RigidModes(nothing, nothing, nothing[:count] * 0, nothing[:count] * 0, 1.0, False)
     if scaled is None:
@@ -175,13 +179,13 @@ class _Scaled(NamedTuple):
     symmetric: bool
 
     @classmethod
-    def of(cls, M: sp.csr_array, K: sp.csr_array) -> "_Scaled | None":
+    def of(cls, M: sp.csr_array, K: sp.csr_array, share: float = _SHIFT) -> "_Scaled | None":
         """None if M and K share a null vector, or are not finite."""
         M, K = (sp.csr_array(A, dtype=float) for A in (M, K))
         if not (np.isfinite(M.data).all() and np.isfinite(K.data).all()):
             return None
         typical = typical_square(M, K)
-        sizes, shift = abs(K) + typical * abs(M), 1e-13 * typical
+        sizes, shift = abs(K) + typical * abs(M), share * typical
         if not (sizes.sum(axis=0).all() and sizes.sum(axis=1).all()):
             return None
         symmetric = all(not (abs(A - A.T) > 1e-12 * abs(A)).sum() for A in (M, K))
@@ -192,6 +196,14 @@ class _Scaled(NamedTuple):
             return cls(M, rows, columns, shift, _solver(K + shift * M), symmetric)
         except RuntimeError:
             return None
+
+    def is_defective(self) -> bool:
+        """Whether the slowest mode is nearly orthogonal to its left shape."""
+        if self.symmetric:
+            return False
+        right, left, _ = self.slowest(1)
+        momentum, left = self.M @ (right / self.columns), left / self.rows
+        return bool(abs(np.sum(left * momentum)) < 1e-3 * np.linalg.norm(momentum))
 
     def slowest(self, width: int, steps: int = _STEPS) -> tuple[Shapes, Shapes, np.ndarray]:
         """Right and left Schur vectors, slowest first, and about the sizes of their eigenvalues."""

@@ -139,8 +139,10 @@ def _find(
             return nothing._replace(defect=np.int32(Defect.TOO_MANY_KEPT))
         if not len(found.matrix):
             return nothing
-        held = holding(dynamics, found, mass)
-        apart = alone(dynamics, found, held)
+        held, apart = nothing.holding, nothing.alone
+        if like is None:  # a model that is only compared needs no bases
+            held = holding(dynamics, found, mass)
+            apart = alone(dynamics, found, held)
     except (np.linalg.LinAlgError, ValueError):
         return nothing._replace(defect=np.int32(Defect.INSEPARABLE))
     if width is None:
@@ -149,7 +151,7 @@ def _find(
     halves = (np.pad(x, ((0, size - unknowns), (0, 0))) for x in np.split(apart.correction, 2))
     apart = apart._replace(correction=np.vstack(list(halves)))
     count = unknowns if found.unstable else rigid
-    numbers = unknowns, count, found.coupled, int(found.defect)
+    numbers = unknowns * (like is None), count, found.coupled, int(found.defect)
     result = _Found._make([D, right, left, Poles(*found[:4]), held, apart, *numbers])  # pyright: ignore
 
     def padded(value: np.ndarray, blank: np.ndarray) -> np.ndarray:

@@ -28,7 +28,8 @@ def project_on_basis(
     X0, V0, regular = system.X0, system.V0, M
     if massless:
         light = jnp.arange(len(M)) >= len(M) - massless
-        light &= abs(jnp.diagonal(M)) <= epsilon(M) ** 0.25 * jnp.diagonal(rounding[0])
+        noise = epsilon(M) ** 0.25 * jnp.diagonal(rounding[0]) / 8 + epsilon(M) ** 0.75 * M[0, 0]
+        light &= abs(jnp.diagonal(M)) <= noise
         M = moving_like(jnp.where(light | light[:, None], 0, M), M)
         regular = M + jnp.diag(light)
     if X0 is not None:
@@ -45,7 +46,7 @@ def _deflection(M: Array, K: Array, forces: Array, system: SecondOrderSystem) ->
     """K⁻¹ forces. A free body is held by soft springs, whose effect refinement takes out again."""
     if not system.rigid_modes:
         return lapack.solve(K, forces)
-    softest = jnp.sort(jnp.append(abs(jnp.diagonal(stop_gradient(K))), 1))[system.rigid_modes]
+    softest = jnp.append(jnp.sort(abs(jnp.diagonal(stop_gradient(K)))), 1)[system.rigid_modes]
     # Twenty times the most that rounding is allowed to leave of a rigid-body mode's stiffness.
     flexibility, deflection = lapack.inv(K + 0.2 * softest * M), jnp.zeros_like(forces)
     for _ in range(12):

@@ -33,7 +33,7 @@ def square_matrices(kind, seed=0):
     blurred = (blurred + blurred.T) / 2
     twin = la.block_diag(*2 * [springs([1, 2, 3]) + np.diag(EYE[0, :4])])
     loose = la.block_diag(springs(rng.uniform(1, 3, N - 2)), 0)
-    dashpots = 0.1 * loose + 1e3 * springs(EYE[-1, 1:])
+    dashpots = 0.1 * loose + 30 * springs(EYE[-1, 1:])
     circulation = np.kron([[0, 1], [-1, 0]], np.eye(4))
     return {
         "free": (M, 0.1 * K, K),

@@ -147,8 +147,10 @@ def test_a_mode_that_pushes_another_and_a_mass_on_a_dashpot(kind, formula):
     system = structure(kind)
     result = jm.reduce(system, jm.Combined(7, formula=formula), **GENERAL)
     assert result.kept == 2
+    if kind == "dashpots":  # direct solves cannot resolve a difference beside the drone's 1/s⁴
+        assert_true_errors(system, result)
     for channel in range(3):  # where the rigid motion is all there is
-        found, right = (response(x, channel, [1e-3j]) for x in (result.model, system))
+        found, right = (response(x, channel, [1e-4j]) for x in (result.model, system))
         np.testing.assert_allclose(found, right, 1e-3)
     np.testing.assert_allclose(jm.h2_errors(system, result.model, **GENERAL), result.errors, 1e-3)
 

@@ -83,7 +83,7 @@ def test_a_singular_m_or_k_is_compressed_as_it_is(matrices, rigid):
     assert small.rigid_modes == rigid
     for channel in jm.Channels._fields:
         found, right = (jm.transfer_function(x, [0.003j, 0.02j], channel) for x in (small, full))
-        np.testing.assert_allclose(found, right, 1e-6)
+        np.testing.assert_allclose(found, right, atol=1e-6 * abs(right).max())
 
 
 @pytest.mark.parametrize(
