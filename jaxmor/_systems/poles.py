@@ -1,5 +1,7 @@
 """The poles of a system."""
 
+from typing import Any, cast
+
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
@@ -46,9 +48,8 @@ def _used_unknowns(M: Matrix, D: Matrix, K: Matrix) -> Bool[np.ndarray, " n"] | 
         [A[:, ~used] / (abs(A).max() or 1) for A in (*others, *(A.T for A in others))]
     )
     sizes = np.linalg.norm(links, axis=0)
-    triangle, order = scipy.linalg.qr(
-        links / np.where(sizes > 0, sizes, 1), mode="r", pivoting=True
-    )
+    links /= np.where(sizes > 0, sizes, 1)
+    triangle, order = cast(Any, scipy.linalg.qr(links, mode="r", pivoting=True))
     independent = abs(np.diagonal(triangle)) > epsilon(M) ** 0.75
     used[np.flatnonzero(~used)[np.asarray(order)[independent]]] = True
     return None if used.all() else used

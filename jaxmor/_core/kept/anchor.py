@@ -76,4 +76,4 @@ def _anchor(M: sp.csr_array, D: sp.csr_array, K: sp.csr_array, *, count: int) ->
 
 def _is_widespread(D: sp.csr_array) -> bool:
     """Whether D could hold a share of K, and so of its rounding."""
-    return 2 * np.count_nonzero(D.diagonal()) > len(D.diagonal())
+    return bool(2 * np.count_nonzero(D.diagonal()) > len(D.diagonal()))
