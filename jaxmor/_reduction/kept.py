@@ -122,8 +122,9 @@ def shares_kept_part(core: Core, kept: Kept, states: ModelStates | None) -> Bool
     whole = state_space(core.system, core.frequencies)
     own, eps = kept.poles.own_part(whole), epsilon(whole.A)
     rate = jnp.max(abs(kept.poles.stand_in))
+    rate = jnp.where(rate > 0, rate, 1)  # traced code may have found nothing to keep
     # The slower point shows the drift of a free body, and the faster one the rest.
-    points = rate * jnp.array([0.03 + 0.04j, 3 + 4j])
+    points = rate * jnp.array([0.03 + 0.04j, 3 + 4j], jnp.result_type(rate, 1j))
     tolerance = eps**_SAME_PART
 
     def resolvents(A: Array) -> Array:
@@ -134,9 +135,9 @@ def shares_kept_part(core: Core, kept: Kept, states: ModelStates | None) -> Bool
         if start is None or given is None:
             return jnp.array(True)
         moves = resolvents(own.A)
-        difference = own.C @ moves @ start
+        difference = _response(own.C, moves, start)
         if model is not None and (other := model.starts[channel]) is not None:
-            difference -= model.C @ resolvents(model.A) @ other
+            difference -= _response(model.C, resolvents(model.A), other)
         reach = jnp.max(abs(moves), axis=(1, 2), keepdims=True)
         seen = jnp.max(abs(whole.C) @ abs(kept.poles.X), axis=1, keepdims=True)
         driven = jnp.max(abs(kept.poles.Y.T) @ abs(given), axis=0)
@@ -145,6 +146,10 @@ def shares_kept_part(core: Core, kept: Kept, states: ModelStates | None) -> Bool
 
     rigid_enough = slack <= 16 * kept.slack + eps**0.625 * kept.anchor**2
     return jnp.stack(Channels(*map(agrees, range(3)))) & rigid_enough
+
+
+def _response(C: Array, resolvents: Array, start: Array) -> Array:
+    return C.astype(resolvents.dtype) @ resolvents @ start.astype(resolvents.dtype)
 
 
 def _solved(left_inverse: Array, A: Array, b: Array) -> Array:

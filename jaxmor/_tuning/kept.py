@@ -35,7 +35,9 @@ def around_kept_modes(
         "Under jit or vmap, refine takes only rigid-body modes that D does not couple to the rest. "
         "Call it outside."
     )
-    errors = raise_if(errors_of(observed, start.model, foreign=True)[0], kept.held != held, traced)
+    coupled = bool(concrete(kept.coupled) or False)
+    errors = errors_of(observed, start.model, foreign=True)[0]
+    errors = raise_if(errors, kept.coupled != coupled, traced)
     first = bound(errors, sizes)
     unfit = UnstableError(
         "refine needs a stable reduction that keeps this system's rigid-body and other lasting "
@@ -48,7 +50,6 @@ def around_kept_modes(
     tuning = improved(_without_leading(start, held))
     rest, own = tuning.reduction, kept_model(core, kept)
     # Only where a damper couples the two parts can the start be the better one.
-    coupled = bool(concrete(kept.coupled) or False)
     if coupled and not tuning.bound < first:
         return Tuning(start, first, jnp.minimum(tuning.history, first), None)
 

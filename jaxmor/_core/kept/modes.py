@@ -45,6 +45,7 @@ class Kept(eqx.Module):
     poles: Poles
     V: Float[Array, "n width"]
     W: Float[Array, "n width"]
+    idle: Float[Array, "width width"]  # the identity on the other columns
     start_inverse: Float[Array, "width width"]
     others: Int[Array, " n"]
     alone: Alone
@@ -55,11 +56,6 @@ class Kept(eqx.Module):
     anchor: Float[Array, ""]  # a frequency for the rigid-body modes, or zero
     slack: Float[Array, ""]  # the stiffness that was taken for rounding
     rigid: int = eqx.field(static=True)
-
-    @property
-    def idle(self) -> Float[Array, "width width"]:
-        """The identity on the columns that are not needed."""
-        return jnp.diag(jnp.arange(self.V.shape[1]) >= self.held).astype(self.V.dtype)
 
     def beside_right(self, shapes: Float[Array, "n k"]) -> Float[Array, "n k"]:
         """Shapes without their part in V."""

@@ -7,7 +7,6 @@ part, whose decomposition the Gramians need anyway.
 from functools import partial
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -63,7 +62,7 @@ def separate(
 ) -> tuple[StandardForm, Decomposition, Kept] | None:
     """The form, its first-order matrix with the kept poles moved, and those; if there are any."""
     anchor, modal = keeping.anchor, isinstance(solver, Modal)
-    form, shapes, mass = _anchored_form(M, D, K, units, anchor, modal)
+    form, shapes, mass = _anchored_form(M, D, K, units, anchor, modal, keeping.unstable)
     (n, rigid), dtype = anchor.right.shape, form.K.dtype
     given = form.D, form.K, form.frequencies, form.defect, shapes, mass, anchor, keeping.like
     width = 2 * rigid + MOST_TRACED_POLES * keeping.unstable
@@ -78,9 +77,15 @@ def separate(
     return _separated(form, anchor, shapes, found, solver)
 
 
-@compiled("modal")
+@compiled("modal", "may_last")
 def _anchored_form(
-    M: Matrix, D: Matrix, K: Matrix, units: Array | None, anchor: Anchor, modal: bool
+    M: Matrix,
+    D: Matrix,
+    K: Matrix,
+    units: Array | None,
+    anchor: Anchor,
+    modal: bool,
+    may_last: bool,
 ) -> tuple[StandardForm, list[Array], Square]:
     """With the anchor still in K. Also its four shapes, and M as `Embedding.one_sided` has it."""
     M, D, K = map(to_dense, (M, D, K))
@@ -91,12 +96,13 @@ def _anchored_form(
     form = standard_form(M, damped, sprung, modal, units)
     found = {
         Defect.NOT_RIGID: ~anchor.plausible,
-        Defect.NO_DAMPING: ~D.any() & (len(eye) < len(M)),  # a body that is all rigid needs none
+        Defect.NO_DAMPING: ~D.any() & (len(eye) < len(M)) & (not may_last),
     }
+    defect = jnp.where(form.defect == Defect.NO_DAMPING.value, 0, form.defect)
     T, L, M = form.T, form.L, lax.stop_gradient(jnp.where(jnp.isfinite(M), M, 0))
     shapes = [L @ (M @ right), T.T @ (M.T @ left), L @ forces, T.T @ momenta]
     D = form.D - frequency * shapes[2] @ shapes[3].T
-    return form._replace(D=D, defect=first_defect(found, form.defect)), shapes, T.T @ M.T @ T
+    return form._replace(D=D, defect=first_defect(found, defect)), shapes, T.T @ M.T @ T
 
 
 def _find(
@@ -144,7 +150,8 @@ def _find(
             held = holding(dynamics, found, mass)
             apart = alone(dynamics, found, held)
     except (np.linalg.LinAlgError, ValueError):
-        return nothing._replace(defect=np.int32(Defect.INSEPARABLE))
+        nothing = _nothing(n, rigid, width or 2 * rigid + 2, dtype)
+        return nothing._replace(D=D.astype(dtype), defect=np.int32(Defect.INSEPARABLE))
     if width is None:
         nothing = _nothing(n, rigid, max(len(found.matrix), 2 * rigid), dtype)
     size, unknowns = len(nothing.poles.matrix), held.V.shape[1]
@@ -201,17 +208,23 @@ def _separated(
     bases = found.holding
     V = bases.V + (poles.X - fixed.X)[::2] / form.frequencies[:, None] @ bases.of_right
     W = bases.W + (poles.Y - fixed.Y)[1::2] @ bases.of_left
-    rest = (
-        found.alone,
-        found.held,
-        found.reported,
-        found.coupled,
-        drifts,
-        anchor.frequency,
-        anchor.slack,
+    idle = jnp.diag(jnp.arange(V.shape[1]) >= found.held).astype(V.dtype)
+    kept = Kept(
+        poles=poles,
+        V=V,
+        W=lapack.solve(W.T @ V + idle, W.T).T,
+        idle=idle,
+        start_inverse=bases.start_inverse,
+        others=bases.others,
+        alone=found.alone,
+        held=found.held,
+        count=found.reported,
+        coupled=found.coupled,
+        drifts=drifts,
+        anchor=anchor.frequency,
+        slack=anchor.slack,
+        rigid=right.shape[1],
     )
-    kept = Kept(poles, V, W, bases.start_inverse, bases.others, *rest, right.shape[1])
-    kept = eqx.tree_at(lambda k: k.W, kept, lapack.solve(W.T @ V + kept.idle, W.T).T)
     return form, decomposed.moving_with(poles.moved(A)), kept
 
 

@@ -219,6 +219,30 @@ def test_lasting_modes_are_refused_or_kept(kind, kept, route):
 
 
 @slow
+def test_an_inverted_pendulum_needs_no_damping():
+    system = jm.SecondOrderSystem(np.eye(2), np.zeros((2, 2)), np.diag([-4, -9]), [1, 1], [1, 1])
+    result = jm.reduce(system, jm.Homogeneous(tol=0.1), keep_unstable=True)
+    assert result.kept == 2
+    # What decays is -1/(2ω(s + ω)) for each.
+    np.testing.assert_allclose(result.norms.input**2, 1 / 64 + 1 / 216 + 2 / 24 / 5, 1e-9)
+    np.testing.assert_allclose(jm.transfer_function(result.model, 1j), [[-1 / 5 - 1 / 10]], 1e-9)
+
+
+@slow
+@pytest.mark.parametrize("kind", ["ground damper", "free and massless"])
+def test_single_precision(kind):
+    given = {k: x.astype("float32") for k, x in matrices(structure(kind)).items() if x is not None}
+    found, right = (
+        jm.reduce(x, jm.Combined(4, formula="fv"), **GENERAL)
+        for x in (jm.SecondOrderSystem(**given), structure(kind))
+    )
+    assert found.kept == 1 and found.model.K.dtype == "float32"
+    np.testing.assert_allclose(found.norms, right.norms, 1e-4)
+    relative = (np.divide(each.errors, each.norms) for each in (found, right))
+    np.testing.assert_allclose(*relative, atol=1e-3)  # the least error that float32 reports
+
+
+@slow
 @pytest.mark.parametrize("kind", ["Rayleigh", "ground damper"])
 def test_tuners_and_peaks(kind, tmp_path):
     system = structure(kind)
