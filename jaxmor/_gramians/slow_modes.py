@@ -1,5 +1,6 @@
 """The warning for a very slow mode that owns a norm, as that of a soft suspension does."""
 
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -9,7 +10,8 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .._errors import COUNT_HINT
-from .._jax import compiled, concrete, epsilon, lapack, warn_if
+from .._jax import compiled, concrete, epsilon, lapack, report_if, warn
+from .._jax.matrices import to_dense
 from .._systems.channels import side_by_side
 from .norms import ObservedCore
 
@@ -35,7 +37,16 @@ def with_slow_mode_warning(result: T, observed: ObservedCore, throw: bool) -> T:
             return result
     if observed.core.system.order < 3 or all(b is None for b in observed.core.states.starts):
         return result
-    return warn_if(result, _owned_by_slow_modes(observed), _MESSAGE)
+    core = observed.core
+    confirm = partial(_warn_of_a_true_gap, 0 if core.kept is None else core.kept.rigid)
+    return report_if(result, _owned_by_slow_modes(observed), confirm, to_dense(core.system.K))
+
+
+def _warn_of_a_true_gap(rigid: int, K: np.ndarray) -> None:
+    """The core's frequencies only name its coordinates, and may lie far below the true ones."""
+    squares = np.sort(abs(np.linalg.eigvals(K)))[rigid : rigid + _MOST_MODES + 1]
+    if (squares[1:] >= _GAP**2 * squares[:-1])[: (len(K) - rigid - 1) // 2].any():
+        warn(_MESSAGE)
 
 
 @compiled()

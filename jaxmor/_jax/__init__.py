@@ -2,7 +2,7 @@
 
 from .checks import concrete, is_traced, raise_if, raise_one_of, real_array, require_count, warn
 from .compilation import compiled, is_eager
-from .host import on_host, warn_if, with_values
+from .host import on_host, report_if, with_values
 from .memory import memory_limit, require_memory
 from .precision import epsilon, safe_sqrt
 from .rules import batch_max, either, moving_like, refusing_derivatives

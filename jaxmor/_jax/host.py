@@ -7,7 +7,7 @@ import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 from jaxtyping import Array, Bool, PyTree
 
-from .checks import concrete, is_traced, warn
+from .checks import concrete, is_traced
 from .matrices import to_device
 from .rules import batch_max
 
@@ -56,17 +56,20 @@ def with_values(function: Callable[..., PyTree], like: PyTree, *trees: PyTree) -
     return on_host(run, like, *(jax.lax.stop_gradient(x) if is_traced(x) else x for x in leaves))
 
 
-def warn_if(result: PyTree, condition: Bool[Array, ""], message: str) -> PyTree:
-    """Warn now, or in traced code when `result` is computed; once for a whole batch."""
+def report_if(
+    result: PyTree, condition: Bool[Array, ""], report: Callable[..., None], *arrays: Array
+) -> PyTree:
+    """`report` of the arrays' values: now, or in traced code when `result` is computed."""
 
-    def say(due: np.ndarray) -> np.ndarray:
+    def run(due: np.ndarray, *values: np.ndarray) -> np.ndarray:
         if due:
-            warn(message)
+            report(*values)
         return np.array(True)
 
-    if (known := concrete(condition)) is not None:
-        say(np.asarray(known))
+    fixed = jax.lax.stop_gradient((condition, *arrays))
+    if (known := concrete(fixed)) is not None:
+        run(*map(np.asarray, known))
         return result
     due, yes = batch_max(condition.astype(np.int32)), jax.numpy.array(True)
-    said = jax.lax.cond(due, lambda: on_host(say, yes, due), lambda: yes)
+    said = jax.lax.cond(due, lambda: on_host(run, yes, *fixed), lambda: yes)
     return jax.tree.map(lambda leaf: leaf * said, result)
