@@ -244,6 +244,7 @@ def other_responses():
 def transformations():
     mesh = jax.make_mesh((1,), ("members",))
     batch = {"z0": jnp.arange(1.0, 6)[:, None]}
+    combined()  # first called inside the sweep, its cache would keep traced values
     bounds = jm.sweep(
         lambda member: combined().bound(z0=member["z0"]),
         batch=batch,
