@@ -42,14 +42,21 @@ def after_kept(own: Basis, others: Basis, held: Int[Array, ""]) -> Basis:
     return jnp.where(leading, fitted_to(own, width), jnp.roll(others, held, axis=1))
 
 
-def without_drift(M: Square, D: Square, K: Square, kept: Kept) -> tuple[Square, Square, Square]:
-    """With zeros where the kept unknowns have only rounding, which would act for all time."""
+def without_drift(
+    square: tuple[Square, Square, Square], V: Basis, W: Basis, kept: Kept
+) -> tuple[Square, Square, Square]:
+    """M, D and K with zeros where the kept unknowns have only rounding.
+
+    That would act for all time, and beside a one-way coupling it would pass for a change of units.
+    """
+    M, D, K = square
     index = jnp.arange(len(K))
     rigid, held = index < kept.rigid, index < kept.held
-    across, own = held != held[:, None], held & held[:, None]
-    slight = own & (abs(D) <= 256 * epsilon(D) * kept.anchor)
+    across, beside = held != held[:, None], held | held[:, None]
+    sizes = jnp.outer(*(jnp.linalg.norm(lax.stop_gradient(x), axis=0) for x in (W, V)))
+    slight = beside & (abs(D) <= 256 * epsilon(D) * kept.anchor * sizes)
     pushed = (rigid | rigid[:, None]) & ~(kept.drifts & rigid & rigid[:, None])
-    zeros = across, (across | slight) & ~kept.coupled, pushed
+    zeros = beside & (index != index[:, None]), slight | across & ~kept.coupled, pushed
     M, D, K = (moving_like(jnp.where(z, 0, A), A) for z, A in zip(zeros, (M, D, K), strict=True))
     return M, D, K
 
@@ -83,7 +90,7 @@ def kept_model(core: Core, kept: Kept) -> KeptModel:
     K, D = K - changes[0], D - changes[1]
     live = jnp.eye(len(A), dtype=A.dtype) - kept.idle
     K = moving_like(jnp.where((jnp.arange(len(K)) < kept.rigid) & ~kept.drifts, 0, K), K)
-    D, K = either(kept.coupled, (D, K), without_drift(live, D, K, kept)[1:])
+    D, K = either(kept.coupled, (D, K), without_drift((live, D, K), V, W, kept)[1:])
     positions = A @ velocities + velocities @ D
 
     own = kept.poles.own_part(state_space(system, core.frequencies))

@@ -48,7 +48,7 @@ def project(observed: ObservedCore, nested: NestedBases, order: Int[Array, ""] |
     restriction, M_inverse = inverse(Z.T @ V + idle) @ Z.T, inverse(M)  # Z restricts X0 and V0
     model, balanced = transformed(core.system, (M, D, K), W.T, V, restriction), rank
     if kept is not None:
-        M, D, K = without_drift(M, D, K, kept)
+        M, D, K = without_drift((M, D, K), V, W, kept)
         model, started = with_kept_start(core, kept, replace(model, M=M, D=D, K=K), V)
         usable, balanced = usable & started & (order >= kept.held), rank - kept.held
     model, for_errors = with_idle_oscillators(model, idle, M_inverse, kept)
