@@ -34,7 +34,7 @@ def model_states(model: SecondOrderSystem, like: Kept | None) -> ModelStates:
     if separated is None:
         states = plain_states(dense, units)
     else:
-        states = _split_states(dense, separated[0], separated[2])
+        states = _states_in(dense, separated[0], separated[2])
     if substitution is None:
         return states
     return states._replace(valid=states.valid & ~substitution.feedthrough)
@@ -42,15 +42,14 @@ def model_states(model: SecondOrderSystem, like: Kept | None) -> ModelStates:
 
 @compiled()
 def plain_states(model: SecondOrderSystem, units: Array | None = None) -> ModelStates:
-    form = standard_form(model.M, model.D, model.K, units=units)
-    standard, defect = standardised(model, form)
-    states = state_space(standard, form.frequencies)
-    return ModelStates(states, None, jnp.zeros((), states.A.dtype), defect == 0)
+    return _states_in(model, standard_form(model.M, model.D, model.K, units=units), None)
 
 
 @compiled()
-def _split_states(model: SecondOrderSystem, form: StandardForm, kept: Kept) -> ModelStates:
+def _states_in(model: SecondOrderSystem, form: StandardForm, kept: Kept | None) -> ModelStates:
     standard, defect = standardised(model, form)
     states = state_space(standard, form.frequencies)
+    if kept is None:
+        return ModelStates(states, None, jnp.zeros((), states.A.dtype), defect == 0)
     parts = kept.poles.stable_part(states), kept.poles.own_part(states)
     return ModelStates(*parts, kept.slack, defect == 0)

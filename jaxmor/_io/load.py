@@ -11,7 +11,7 @@ import numpy as np
 
 from .._errors import ArgumentError, FileError
 from .._jax.matrices import MatrixLike
-from .._systems.second_order import SecondOrderSystem, _checked_count, replace
+from .._systems.second_order import SecondOrderSystem, checked_rigid_count, replace
 from .assembly import Unknowns, assemble
 from .damping import AddedDamping
 from .formats.detect import read_file
@@ -125,7 +125,7 @@ def gather(
                 return saved
             if isinstance(saved, SecondOrderSystem):
                 if unchanged:
-                    return replace(saved, rigid_modes=_checked_count(rigid_modes, saved.order))
+                    return replace(saved, rigid_modes=checked_rigid_count(rigid_modes, saved.order))
                 if rigid_modes is None and matrices.keys().isdisjoint("MKA"):
                     rigid_modes = saved.rigid_modes
         offered = file_variables(path, contents)

@@ -39,6 +39,8 @@ class Defect(enum.IntEnum):
     INACCURATE = enum.auto()
 
 
+MOST_TRACED_POLES = 16  # that do not decay, beside those of rigid-body modes
+
 _LESS_STIFF = (
     "use float64, remove very short elements and near-rigid links, and give a moving support or a "
     "reaction force by a smaller penalty on K's diagonal."
@@ -64,8 +66,8 @@ _MESSAGES: dict[Defect, JaxmorError] = {
         "coincide. Change the damping a little."
     ),
     Defect.TOO_MANY_KEPT: UnstableError(
-        "Under jit or vmap, keep_unstable has room for 16 poles that do not decay, and this system "
-        "has more. Reduce it outside, or add damping."
+        f"Under jit or vmap, keep_unstable has room for {MOST_TRACED_POLES} poles that do not "
+        "decay, and this system has more. Reduce it outside, or add damping."
     ),
     Defect.SINGULAR_K: UnstableError(
         "K is singular to working precision. If the structure is supported, the mesh is too fine "

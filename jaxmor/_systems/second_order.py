@@ -83,7 +83,7 @@ class SecondOrderSystem(eqx.Module):
         self.B, self.C, self.Cv, self.X0, self.V0 = (
             thin_matrix(name, matrix, self.M.shape[0], dtype) for name, matrix in thin.items()
         )
-        self.rigid_modes = _checked_count(rigid_modes, self.M.shape[0])
+        self.rigid_modes = checked_rigid_count(rigid_modes, self.M.shape[0])
         if self.C is None and self.Cv is None:
             raise ModelError(
                 "The system has no output. Give C (positions), Cv (velocities) or both."
@@ -182,7 +182,7 @@ class SecondOrderSystem(eqx.Module):
         return poles(self.M, self.D, self.K)
 
 
-def _checked_count(rigid_modes: int | None, n: int) -> int | None:
+def checked_rigid_count(rigid_modes: int | None, n: int) -> int | None:
     count = None if rigid_modes is None else require_count("rigid_modes", rigid_modes, 0)
     if count is not None and count > n:
         raise ArgumentError(f"rigid_modes is {count}, but the system has only {n} unknowns.")

@@ -18,7 +18,14 @@ from .._reduction.padding import some_unknowns
 from .._reduction.reduce import with_rigid_count
 from .._reduction.result import PerProjection, Reduction
 from .._reduction.truncation import held_unknowns
-from .._systems.second_order import SecondOrderSystem, drives, output_matrices, replace
+from .._systems.channels import DRIVE_NAMES
+from .._systems.second_order import (
+    MATRIX_NAMES,
+    SecondOrderSystem,
+    drives,
+    output_matrices,
+    replace,
+)
 from .._systems.split import each_part
 from .result import Tuning
 
@@ -92,8 +99,8 @@ def _without_leading(reduction: Reduction, count: int) -> Reduction:
 def _with_room(model: SecondOrderSystem, count: int) -> SecondOrderSystem:
     """With so many empty unknowns at its end."""
     size, matrices = model.order + count, {}
-    for name in ("M", "D", "K", "B", "X0", "V0", "C", "Cv"):
+    for name in MATRIX_NAMES:
         if (matrix := getattr(model, name)) is not None:
             matrix = matrix if name[0] == "C" else fitted_to(matrix.T, size).T
-            matrices[name] = matrix if name in ("B", "X0", "V0") else fitted_to(matrix, size)
+            matrices[name] = matrix if name in DRIVE_NAMES else fitted_to(matrix, size)
     return replace(model, **matrices)

@@ -21,14 +21,12 @@ from ..._equations.solvers.sign_function import SignFunction
 from ..._jax import compiled, concrete, lapack, moving_like, refusing_derivatives, with_values
 from ..._jax.matrices import Matrix, to_dense
 from ..._systems.coordinates import Square
-from ..._systems.defects import Defect, first_defect
+from ..._systems.defects import MOST_TRACED_POLES, Defect, first_defect
 from ..._systems.standard_form import StandardForm, standard_form, state_matrix
 from .anchor import Anchor
 from .holding import Alone, Holding, alone, holding
 from .modes import Kept, Poles
 from .subspaces import Dynamics, schur_subspaces, uncoupled_subspaces, without_rounding
-
-MOST_TRACED_POLES = 16  # that do not decay, beside those of rigid-body modes
 
 _no_derivative = refusing_derivatives(
     "A model with rigid-body or other kept modes has first derivatives only. Take differences of "

@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex
 from ..._errors import ModelError
 from ..._jax import concrete, is_traced
 from ..._jax.matrices import MatrixLike, is_sparse, to_scipy
-from ..second_order import SecondOrderSystem, _checked_count, replace, require_unbatched
+from ..second_order import SecondOrderSystem, checked_rigid_count, replace, require_unbatched
 from ..split import System, as_single
 from .elimination import Slaves, unit_rows
 from .idle import marked_slaves
@@ -51,7 +51,7 @@ def constrain(
     system = as_single(system)
     n = system.order
     blocks = [*_earlier_constraints(system), _checked(G, n)]
-    system = replace(system, rigid_modes=_checked_count(rigid_modes, n))
+    system = replace(system, rigid_modes=checked_rigid_count(rigid_modes, n))
     # Imposed later, a multiplier's constraint could set the idle oscillators moving.
     if (inner := inner_constraints(system)) is not None and len(inner.multipliers):
         if is_traced(system.K):
