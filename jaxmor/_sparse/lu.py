@@ -1,66 +1,70 @@
-"""Sparse factorisation on the host."""
+"""Sparse factorisation on the host: rslab where it is faster and right, and SuperLU elsewhere."""
 
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
-from .._errors import TooLargeError
-
-try:
-    import pymetis  # pyright: ignore[reportMissingImports]
-except ImportError:
-    pymetis = None
-
-# Nested dissection repays its own cost on large matrices with the long rows of solid meshes.
-_DISSECTED_ROWS, _DISSECTED_ROW_LENGTH = 5000, 12
+from . import supernodal
+from .superlu import SuperLUFactors
 
 
-class Factors:
-    """A sparse LU factorisation, real or complex."""
+class Factors(Protocol):
+    """A factorised sparse matrix A, real or complex."""
 
-    def __init__(self, matrix: sp.csc_array, order: np.ndarray | None, pivoting: bool) -> None:
-        self._order = order
-        self._lu = splu(
-            matrix if order is None else matrix[order][:, order],
-            permc_spec="MMD_AT_PLUS_A" if order is None else "NATURAL",
-            diag_pivot_thresh=0.01 if pivoting else 0.0,
-            options={"SymmetricMode": True},
-        )
-        self.nnz: int = self._lu.nnz
+    @property
+    def nnz(self) -> int:
+        """How many entries the factors hold."""
+        ...
 
     def solve(self, b: np.ndarray, trans: str = "N") -> np.ndarray:
         """A⁻¹b; with `trans` "T" or "H", the same for A's transpose or adjoint."""
-        if self._order is None:
-            return self._lu.solve(b, trans)
-        permuted = self._lu.solve(b[self._order], trans)
-        solution = np.empty_like(permuted)
-        solution[self._order] = permuted
-        return solution
+        ...
 
     def negative_eigenvalues(self) -> int | None:
-        """How many a symmetric A has, by Sylvester's law; None if a pivot left the diagonal."""
-        if not np.array_equal(self._lu.perm_r, self._lu.perm_c):
-            return None
-        return int((self._lu.U.diagonal() < 0).sum())
+        """How many a real symmetric A has, by Sylvester's law; None if the pivots do not tell."""
+        ...
 
 
 def factorise(matrix: sp.sparray, pivoting: bool = True) -> Factors:
-    """SuperLU with a symmetric ordering, which fills far less on finite-element matrices.
+    """Without `pivoting` A is symmetric, and its negative eigenvalues are to be counted.
 
     An exactly singular matrix raises SuperLU's RuntimeError.
     """
-    columns = sp.csc_array(matrix)
-    try:
-        return Factors(columns, _nested_dissection(columns), pivoting)
-    except (MemoryError, RuntimeError) as error:
-        if "singular" in str(error):
-            raise
-        raise TooLargeError(
-            "The sparse factorisation ran out of memory. For a solid mesh, installing pymetis "
-            "about halves its size; otherwise coarsen the mesh."
-        ) from error
+    if supernodal.pays_for(matrix):
+        try:
+            return _Guarded(sp.csr_array(matrix), pivoting)
+        except supernodal.Unreliable:
+            pass
+    return SuperLUFactors(matrix, pivoting)
+
+
+class _Guarded:
+    """rslab's factors, which SuperLU's replace as soon as they fail a check."""
+
+    def __init__(self, matrix: sp.csr_array, pivoting: bool) -> None:
+        self._matrix, self._pivoting = matrix, pivoting
+        self._factors: Factors = supernodal.SupernodalFactors(matrix)
+
+    @property
+    def nnz(self) -> int:
+        return self._factors.nnz
+
+    def solve(self, b: np.ndarray, trans: str = "N") -> np.ndarray:
+        try:
+            return self._factors.solve(b, trans)
+        except supernodal.Unreliable:
+            return self._replaced().solve(b, trans)
+
+    def negative_eigenvalues(self) -> int | None:
+        try:
+            return self._factors.negative_eigenvalues()
+        except supernodal.Unreliable:
+            return self._replaced().negative_eigenvalues()
+
+    def _replaced(self) -> Factors:
+        self._factors = SuperLUFactors(self._matrix, self._pivoting)
+        return self._factors
 
 
 def is_definite(matrix: sp.csr_array) -> bool:
@@ -73,16 +77,3 @@ def is_definite(matrix: sp.csr_array) -> bool:
         return factorise(lowered, pivoting=False).negative_eigenvalues() == 0
     except RuntimeError:
         return False
-
-
-def _nested_dissection(matrix: sp.csc_array) -> np.ndarray | None:
-    """METIS's ordering, where it is installed and pays."""
-    n = len(matrix.indptr) - 1
-    if pymetis is None or n < _DISSECTED_ROWS or matrix.nnz < _DISSECTED_ROW_LENGTH * n:
-        return None
-    upper = sp.triu(abs(matrix) + abs(matrix.T), 1)
-    graph: Any = sp.csr_array(upper + upper.T)
-    if not graph.nnz:
-        return None
-    order, _ = pymetis.nested_dissection(pymetis.CSRAdjacency(graph.indptr, graph.indices))
-    return np.asarray(order)
