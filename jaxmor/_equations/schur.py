@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
@@ -10,6 +11,8 @@ from jaxtyping import Array, Complex, Float
 
 from .._jax import lapack, on_host
 from .tile_modes import TileModes, tile_modes
+
+_PANEL_TILES = 4
 
 
 class TiledSchur(NamedTuple):
@@ -28,6 +31,23 @@ class TiledSchur(NamedTuple):
             jnp.flip(self.triangles.mT),
             None if self.modes is None else self.modes.transposed(),
         )
+
+    @property
+    def panels(self) -> int:
+        """How many equal groups the tiles form."""
+        count = len(self.triangles)
+        return count // _PANEL_TILES if count >= 2 * _PANEL_TILES else 1
+
+    def panel(self, index: Array | int) -> "TiledSchur":
+        """The form of one group's diagonal block."""
+        if self.panels == 1:
+            return self
+        size = len(self.matrix) // self.panels
+        tiles = jax.tree.map(
+            lambda leaf: lax.dynamic_slice_in_dim(leaf, index * _PANEL_TILES, _PANEL_TILES),
+            self[1:],
+        )
+        return TiledSchur(lax.dynamic_slice(self.matrix, 2 * [index * size], (size, size)), *tiles)
 
     def with_modes(self) -> "TiledSchur":
         if self.modes is not None:
@@ -60,6 +80,8 @@ def tile(T: Float[Array, "N N"], U: Float[Array, "N N"], width: int) -> tuple[Ti
     """
     size = len(T)
     count = max(1, round(size / width))
+    if count >= 2 * _PANEL_TILES:
+        count = round(count / _PANEL_TILES) * _PANEL_TILES
     if count == 1:
         return _with_triangles(T, 1), U
     step = -(-size // count)

@@ -7,8 +7,9 @@ from jaxtyping import Array, Float
 
 from ..._jax import compiled, epsilon
 from ..schur import TiledSchur
+from ..substitution import substitute_rows, substitute_tiles
 from .abstract import AbstractSolver, Factorisation, classify
-from .bartels_stewart import BartelsStewart, substitute_rows, substitute_tiles
+from .bartels_stewart import BartelsStewart
 
 
 class _Oscillators(NamedTuple):
@@ -75,7 +76,7 @@ def _against_schur(left: _Oscillators, right: TiledSchur, C: Array) -> Array:
         solved = [(shift - damping) * p - frequency * v, frequency * p + shift * v]
         return (jnp.stack(solved) / (shift * (shift - damping) + frequency**2)).T.ravel()
 
-    def solve_strip(index: Array | int, strip: Array, _: Array) -> Array:
+    def solve_strip(index: Array | int, strip: Array) -> Array:
         rotation, triangle = right.rotations[index], right.triangles[index]
         return (rotation @ substitute_rows(triangle, rotation.conj().T @ strip, shifted_solve)).real
 
