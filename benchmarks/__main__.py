@@ -17,11 +17,13 @@ from . import (
     loading_rows,
     reduction_rows,
     simulation_rows,
+    solid_rows,
     transformation_rows,
 )
 from .harness import Row, Timing, in_new_process, measure
 
 GROUPS = {
+    "solids": solid_rows,
     "reductions": reduction_rows,
     "equations": equation_rows,
     "transformations": transformation_rows,
@@ -29,7 +31,7 @@ GROUPS = {
     "loading": loading_rows,
     "command": command_rows,
 }
-PACKAGES = ("jax", "diffrax", "numpy", "scipy", "pymor", "slycot")
+PACKAGES = ("jax", "diffrax", "numpy", "scipy", "rslab", "pymor", "slycot")
 
 
 def relative_error(answer: np.ndarray, exact: np.ndarray, entrywise: bool) -> float:

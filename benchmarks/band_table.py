@@ -21,9 +21,9 @@ ORDERS = (9, 12, 15, 18, 21, 24, 27, 30, 33, 36, 42)
 _REFERENCE_MODES, _RESIDUAL_BLOCKS = 100, 24
 
 
-def nodes() -> tuple[np.ndarray, np.ndarray]:
+def nodes(hertz: float) -> tuple[np.ndarray, np.ndarray]:
     """Values of s, and weights. A panel is narrower than any resonance."""
-    top = 2 * np.pi * BAND_HZ[1]
+    top = 2 * np.pi * hertz
     edges = np.append(0, np.geomspace(top / 500, top, 400))
     (x, weights), halves = np.polynomial.legendre.leggauss(8), np.diff(edges)[:, None] / 2
     return 1j * (edges[:-1, None] + halves * (x + 1)).ravel(), (halves * weights).ravel()
@@ -32,12 +32,12 @@ def nodes() -> tuple[np.ndarray, np.ndarray]:
 class Modes:
     """The engineers' standard."""
 
-    def __init__(self, system: jm.SecondOrderSystem) -> None:
+    def __init__(self, system: jm.SecondOrderSystem, count: int) -> None:
         self.M, self.K = to_scipy(system.M), to_scipy(system.K)
         self.B, self.C = np.asarray(system.B), np.asarray(system.C)
         self.solve = factorise(self.K).solve
         inverse = LinearOperator(self.K.shape, self.solve, dtype=float)
-        squares, self.shapes = eigsh(self.K, _REFERENCE_MODES, self.M, sigma=0, OPinv=inverse)
+        squares, self.shapes = eigsh(self.K, count, self.M, sigma=0, OPinv=inverse)
         self.hertz = np.sqrt(squares) / (2 * np.pi)
 
     def response(self, s: np.ndarray, count: int, forces: np.ndarray, blocks: int) -> np.ndarray:
@@ -62,7 +62,7 @@ def response(model: jm.SecondOrderSystem, s: np.ndarray) -> np.ndarray:
 
 def main(elements: int) -> None:
     system = jm.examples.block(elements, damping_ratio=RATIO).with_initial(None, None)
-    modes, (s, weights) = Modes(system), nodes()
+    modes, (s, weights) = Modes(system, _REFERENCE_MODES), nodes(BAND_HZ[1])
     ports = la.orth(np.hstack([modes.B, modes.C.T]))
     reference = modes.response(s, _REFERENCE_MODES, ports, _RESIDUAL_BLOCKS)
 

@@ -1,6 +1,7 @@
 """rslab's supernodal LDLᵀ and LU. The library is young, so every solve is checked."""
 
 import contextlib
+import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -105,8 +106,15 @@ class SupernodalFactors:
         return float(errors.max()) / max(len(weights), 1) ** 0.5
 
 
+def fit_threads_to_cores() -> None:
+    """rslab starts four on any machine. Their number changes no result."""
+    if rslab.threads() > (cores := os.cpu_count() or 1):
+        rslab.set_threads(cores)
+
+
 def _factorised(matrix: sp.csr_array, symmetric: bool) -> Any:
     with _failing_as_unreliable():
+        fit_threads_to_cores()
         # A symmetric matrix's rows are its columns, which spares a conversion.
         columns = sp.csc_array(matrix.T if symmetric else matrix)
         analysis = analysed(_analyse_ldlt if symmetric else _analyse_lu, columns)

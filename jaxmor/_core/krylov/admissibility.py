@@ -1,6 +1,7 @@
 """What can be known of a sparse model before it is compressed."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +9,12 @@ import scipy.sparse as sp
 
 from ..._errors import JaxmorError, ModelError
 from ..._sparse.lu import Factors, factorise, is_definite
+from ..._sparse.threads import for_each_column
 from ..._systems.defects import DEFECT_ERRORS, Defect
 from ..._systems.massless import has_singular_mass
 from .scaled_pencil import ScaledPencil
+
+_EPS = float(np.finfo(float).eps)
 
 
 def refusal(defect: Defect, detail: str = "") -> JaxmorError:
@@ -23,6 +27,7 @@ def refusal(defect: Defect, detail: str = "") -> JaxmorError:
 class MassSolver(NamedTuple):
     solve: Callable[[np.ndarray, str], np.ndarray] | None  # with M ("N") or Mᵀ; None if singular
     definite: bool  # whether M is known to be positive definite
+    roughly: Callable[[np.ndarray], np.ndarray] | None = None  # M⁻¹, to a few digits at least
 
 
 def mass_solver(pencil: ScaledPencil, given: sp.csr_array) -> MassSolver:
@@ -30,16 +35,16 @@ def mass_solver(pencil: ScaledPencil, given: sp.csr_array) -> MassSolver:
     M = pencil.M
     if not M.count_nonzero():
         raise refusal(Defect.SINGULAR_M)
-    if pencil.symmetric[0] and _conjugate_gradients(M, pencil.probe()) is not None:
+    if pencil.symmetric[0] and _conjugate_gradients(M, pencil.probe(), 1e-10) is not None:
 
-        def solve(forces: np.ndarray, trans: str) -> np.ndarray:
-            columns = [_conjugate_gradients(M, force) for force in forces.T]
+        def solve(forces: np.ndarray, trans: str = "N", tol: float = _EPS) -> np.ndarray:
+            columns = for_each_column(partial(_conjugate_gradients, M, tol=tol), forces, M.nnz)
             found = [column for column in columns if column is not None]
             if len(found) < len(columns):
                 return factorise(M).solve(forces, trans)
             return np.reshape(found, forces.T.shape).T
 
-        return MassSolver(solve, True)
+        return MassSolver(solve, True, partial(solve, tol=1e-3))
     if has_singular_mass(given) or (factors := regular_factors(M, pencil.probe())) is None:
         return MassSolver(None, False)
     if not M.diagonal().all():
@@ -47,7 +52,8 @@ def mass_solver(pencil: ScaledPencil, given: sp.csr_array) -> MassSolver:
             "M has zeros on its diagonal, and Krylov projects equations and unknowns alike. "
             "Reorder the rows of M, D, K and B so that equation i is that of unknown i."
         )
-    return MassSolver(factors.solve, pencil.symmetric[0] and factors.negative_eigenvalues() == 0)
+    definite = pencil.symmetric[0] and factors.negative_eigenvalues() == 0
+    return MassSolver(factors.solve, definite, factors.solve)
 
 
 def refuse_lasting_motion(pencil: ScaledPencil, definite_mass: bool, stiffness: Factors) -> None:
@@ -80,10 +86,10 @@ def regular_factors(A: sp.csr_array, probe: np.ndarray) -> Factors | None:
     sizes = abs(A).sum(axis=1)
     vector = factors.solve(sizes * probe)
     growth = np.linalg.norm(factors.solve(sizes * vector)) / np.linalg.norm(vector)
-    return factors if growth * np.finfo(float).eps < 1 else None
+    return factors if growth * _EPS < 1 else None
 
 
-def _conjugate_gradients(M: sp.csr_array, force: np.ndarray) -> np.ndarray | None:
+def _conjugate_gradients(M: sp.csr_array, force: np.ndarray, tol: float) -> np.ndarray | None:
     """M⁻¹ force, or None unless M acts as a well-conditioned positive definite matrix.
 
     Finite-element mass matrices do, which saves their factorisation. Unlike SciPy's, this watches
@@ -95,7 +101,7 @@ def _conjugate_gradients(M: sp.csr_array, force: np.ndarray) -> np.ndarray | Non
     solution, residual, direction = np.zeros_like(force), force.copy(), force / diagonal
     size = start = residual @ direction
     for _ in range(300):
-        if size <= np.finfo(float).eps ** 2 * start:
+        if size <= tol**2 * start:
             return solution
         image = M @ direction
         curvature = direction @ image
@@ -103,6 +109,7 @@ def _conjugate_gradients(M: sp.csr_array, force: np.ndarray) -> np.ndarray | Non
             return None
         solution += size / curvature * direction
         residual -= size / curvature * image
-        previous, size = size, residual @ (residual / diagonal)
-        direction = residual / diagonal + size / previous * direction
+        step = residual / diagonal
+        previous, size = size, residual @ step
+        direction = step + size / previous * direction
     return None

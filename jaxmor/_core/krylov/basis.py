@@ -3,10 +3,13 @@
 import numpy as np
 
 from ..._jax import memory_limit
+from ..._sparse.threads import ThreadedMatrix, inner_products, subtract_projection
 from .scaled_pencil import ScaledPencil
 
 # A vector with less than this share outside the basis adds only rounding.
 _DEPENDENT = 1e-13
+# With more than this, one pass leaves it so nearly orthogonal that a second can wait.
+_WELL_OUTSIDE = 1e-6
 # Vectors of size n are multiplied this many at a time, to keep temporaries small.
 _PANEL = 32
 _CHUNK = 8192
@@ -14,27 +17,40 @@ _CHUNK = 8192
 
 def orthonormalise(block: np.ndarray, known: np.ndarray) -> np.ndarray:
     """Orthonormal rows that span, in order, what the rows of `block` add to those of `known`."""
-    peaks = np.abs(block).max(axis=1, initial=0)
-    block = np.ascontiguousarray(block[peaks > 0] / peaks[peaks > 0, None])
-    block /= np.linalg.norm(block, axis=1, keepdims=True)
+    block = _normalised(block)
     # Most of a Krylov block lies along the latest vectors. With that part gone, one pass over all
     # of them often loses too little for a second to be needed, and memory traffic is the cost.
-    recent = known[-3 * len(block) :]
-    block -= (block @ recent.T) @ recent
+    subtract_projection(block, known[-3 * len(block) :])
     for least in (_DEPENDENT, 0.1):
         before = np.linalg.norm(block, axis=1)
-        block -= (block @ known.T) @ known
-        count, cancelled = 0, False
-        for row, size in zip(block, before, strict=True):
-            for _ in range(2 if count else 0):
-                row -= (block[:count] @ row) @ block[:count]
-            if (norm := np.sqrt(row @ row)) > least:
-                block[count] = row / norm
-                count, cancelled = count + 1, cancelled or norm < 0.5 * size
-        block = block[:count]
-        if not cancelled:
+        subtract_projection(block, known)
+        block, norms = _among_themselves(block, least)
+        if not ((least < norms) & (norms < 0.5 * before)).any():
             break
     return block
+
+
+def _normalised(block: np.ndarray) -> np.ndarray:
+    """A copy of the rows that are not zero."""
+    block = np.array(block, order="C")
+    peaks = np.abs(block).max(axis=1, initial=0)
+    if not (used := peaks > 0).all():
+        block, peaks = block[used], peaks[used]
+    block /= peaks[:, None]
+    block /= np.linalg.norm(block, axis=1, keepdims=True)
+    return block
+
+
+def _among_themselves(block: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
+    """Gram-Schmidt in place: the rows that keep more than `least`, and what each one kept."""
+    count, norms = 0, np.zeros(len(block))
+    for index, row in enumerate(block):
+        for _ in range(2 if count else 0):
+            row -= (block[:count] @ row) @ block[:count]
+        norms[index] = np.sqrt(row @ row)
+        if norms[index] > least:
+            block[count], count = row / norms[index], count + 1
+    return block[:count], norms
 
 
 class Basis:
@@ -43,18 +59,53 @@ class Basis:
     def __init__(self, pencil: ScaledPencil, max_size: int, product_type: type) -> None:
         n = pencil.size
         self.pencil, self.size, self.turns = pencil, 0, 0
-        self._stiffness = pencil.K.astype(product_type, copy=False)
+        M, D, K = pencil.M, pencil.D, pencil.K.astype(product_type, copy=False)
+        self.mass = ThreadedMatrix(M)
+        # Each matrix to project, and its transpose where that differs.
+        self._sides = {
+            index: [ThreadedMatrix(A) if index else self.mass]
+            + ([] if pencil.symmetric[index] else [A.T])
+            for index, A in enumerate((M, D, K))
+            if index != 1 or pencil.rayleigh is None
+        }
         # Rows take no memory until they are written, so the basis grows without being copied.
         self._rows = np.empty((min(max_size, n, memory_limit() // (16 * n)), n))
         self._projected = np.empty((3, 0, 0))
+        self._waiting = 0  # how many of the last rows have had only one pass
 
     @property
     def vectors(self) -> np.ndarray:
+        if self._waiting:
+            self._second_pass(self._rows[:0])
         return self._rows[: self.size]
 
     def add(self, block: np.ndarray) -> np.ndarray:
         """Extend the span by the rows of `block`, as far as there is room; return the new ones."""
-        new = orthonormalise(block, self.vectors)[: len(self._rows) - self.size]
+        return self._append(orthonormalise(block, self.vectors))
+
+    def add_in_one_pass(self, block: np.ndarray) -> np.ndarray:
+        """As `add`, but the rows returned may keep 1e-10 of the earlier ones.
+
+        Their second pass goes with the next block's first, which halves the reading of the basis.
+        """
+        new, norms = _among_themselves(self._second_pass(_normalised(block)), _WELL_OUTSIDE)
+        if (norms <= _WELL_OUTSIDE).any():
+            return self.add(block)
+        new = self._append(new)
+        self._waiting = len(new)
+        return new
+
+    def _second_pass(self, block: np.ndarray) -> np.ndarray:
+        """For the rows that wait. It is the first for `block`, of which the rest is returned."""
+        settled, count = self.size - self._waiting, self._waiting
+        both = np.vstack([self._rows[settled : self.size], block])
+        subtract_projection(both, self._rows[:settled])
+        self._rows[settled : self.size], self._waiting = both[:count], 0
+        subtract_projection(both[count:], both[:count])
+        return both[count:]
+
+    def _append(self, new: np.ndarray) -> np.ndarray:
+        new = new[: len(self._rows) - self.size]
         self._rows[self.size : self.size + len(new)] = new
         self.size += len(new)
         return new
@@ -67,7 +118,7 @@ class Basis:
     def rotate(self, rotation: np.ndarray) -> None:
         """Replace the leading vectors by their combinations in the columns of `rotation`."""
         for start in range(0, self._rows.shape[1], _CHUNK):
-            chunk = self._rows[: len(rotation), start : start + _CHUNK]
+            chunk = self.vectors[: len(rotation), start : start + _CHUNK]
             chunk[:] = rotation.T @ chunk
         self._projected, self.turns = np.empty((3, 0, 0)), self.turns + 1
 
@@ -77,16 +128,11 @@ class Basis:
         small = np.pad(self._projected, ((0, 0), (0, size - done), (0, size - done)))
         for start in range(done, size, _PANEL):
             stop = min(start + _PANEL, size)
-            panel, earlier = np.ascontiguousarray(self._rows[start:stop].T), self._rows[:stop]
-            for index, A in enumerate((pencil.M, pencil.D, self._stiffness)):
-                if index != 1 or pencil.rayleigh is None:
-                    columns = rows = earlier @ np.asarray(A @ panel, float)
-                    if not pencil.symmetric[index]:
-                        rows = earlier @ np.asarray(A.T @ panel, float)
-                    small[index, :stop, start:stop], small[index, start:stop, :stop] = (
-                        columns,
-                        rows.T,
-                    )
+            earlier = self.vectors[:stop]
+            panel = np.ascontiguousarray(earlier[start:].T)
+            for index, sides in self._sides.items():
+                new = [inner_products(earlier, np.asarray(A @ panel, float)) for A in sides]
+                small[index, :stop, start:stop], small[index, start:stop, :stop] = new[0], new[-1].T
         self._projected = small
         return with_structure(pencil, small)
 

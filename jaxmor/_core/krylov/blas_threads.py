@@ -1,4 +1,7 @@
-"""One BLAS thread for the length of a compression."""
+"""One BLAS thread for the length of a compression.
+
+NumPy and SciPy each keep a pool of them, which fight each other and the sparse solver's threads.
+"""
 
 import contextlib
 import functools

@@ -1,6 +1,5 @@
 """The compression of a sparse system, and its result."""
 
-import contextlib
 from typing import cast
 
 import equinox as eqx
@@ -38,8 +37,6 @@ from .used_supports import without_idle
 
 _DEFAULT_TOL = {"float64": 1e-8, "float32": 1e-4}
 _QUIET_SECONDS = 3.0
-# NumPy and SciPy each keep a pool of BLAS threads. On short products the two only fight.
-_THREADED_ABOVE = 50_000
 
 
 class Compression(eqx.Module):
@@ -176,7 +173,7 @@ def compressed(
     low, high = (2 * np.pi * edge for edge in band or (0, np.inf))
     goal = Goal(tol, solver.max_size, keep_unstable, (low, high), known.Ca is not None, any_start)
     with (
-        one_blas_thread() if system.order <= _THREADED_ABOVE else contextlib.nullcontext(),
+        one_blas_thread(),
         tqdm(
             desc="Compressing",
             unit=" vectors",

@@ -119,7 +119,7 @@ class _Space:
             raise refusal(Defect.NO_DAMPING)
         if limits.rigid < pencil.size and not keep_unstable:
             refuse_lasting_motion(pencil, mass.definite, stiffness)
-        self.scales = scales = find_scales(pencil, stiffness, limits.elastic)
+        self.scales = scales = find_scales(pencil, stiffness, limits.elastic, goal.tol)
         self.shifts = Shifts(pencil, stiffness, scales.lowest, limits.origin)
         self.basis = basis = Basis(pencil, max_size, scales.product_type)
         self._ports, self._max_size, self._cancellation = ports, max_size, min(goal.tol, 1e-8) / 10
@@ -138,11 +138,14 @@ class _Space:
         start = np.vstack([ports.X0, kicks, adjoint_kicks])
         basis.add(limits.shapes)
         start = basis.add(start if start.any() else pencil.probe()[None])
-        if max_size <= basis.size < pencil.size:
-            raise ArgumentError(
-                "The inputs, outputs and initial vectors alone fill Krylov's max_size of "
-                f"{max_size} basis vectors. Raise it."
-            )
+        self._require_room()
+        ringing = pencil.ratios is not None and pencil.is_modal and goal.has_top
+        if ringing and mass.roughly and 8 * basis.size < min(max_size, pencil.size):
+            # A ratio's damping grows as the root of a mode's stiffness. Steps at zero follow that
+            # only slowly up the spectrum, so two come down from its top.
+            rough = start
+            for _ in range(2):
+                rough = basis.add(mass.roughly(pencil.K @ rough.T).T)
         sides = {"N": (ports.X0, kicks), "T": (ports.X0[:0], adjoint_kicks)}
         if all(pencil.symmetric):
             sides = {"N": (ports.X0, np.vstack([kicks, adjoint_kicks]))}
@@ -161,12 +164,20 @@ class _Space:
             # A free body has no shift at zero, and a band need not reach down to its static gain.
             modal = isinstance(self._sequences[0], ModalSequence)
             self._step(5 if modal else 10, limits.origin, stiffness)
+        self._require_room()
         if pencil.ratios is not None and not pencil.is_modal:
 
             def latest() -> Surrogate:
                 return self.surrogate(basis.size)
 
             self._sequences = [ResidualSequence(basis, ports, goal.edges, latest)]
+
+    def _require_room(self) -> None:
+        if self._max_size <= self.basis.size < self.basis.pencil.size:
+            raise ArgumentError(
+                "The inputs, outputs and initial vectors alone fill Krylov's max_size of "
+                f"{self._max_size} basis vectors. Raise it."
+            )
 
     def _step(self, times: int, shift: complex, factors: Factors) -> None:
         for sequence in times * self._sequences:

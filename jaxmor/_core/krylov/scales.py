@@ -30,7 +30,9 @@ class Scales(NamedTuple):
         return stiffness / at + self.damping_rounding + self.eps * at + self.solver_rounding(at)
 
 
-def find_scales(pencil: ScaledPencil, stiffness: Factors, elastic: float | None) -> Scales:
+def find_scales(
+    pencil: ScaledPencil, stiffness: Factors, elastic: float | None, tol: float
+) -> Scales:
     """A free body has the factors at a small shift, and its lowest `elastic` frequency."""
     M, D, K = pencil.matrices
     mode = pencil.probe()
@@ -49,9 +51,20 @@ def find_scales(pencil: ScaledPencil, stiffness: Factors, elastic: float | None)
 
     # On a fine mesh K cancels so much on a smooth mode that its products need a wider type.
     k, d, exact = rounding(K), _EPS * rounding(D), (np.abs(pencil.weights) == 1).all()
-    product_type = np.longdouble if exact and _EPS * k > 1e-11 * lowest**2 else np.float64
+    harmless = max(1e-11 * lowest**2, tol / 4 * _least_width(pencil, lowest))
+    product_type = np.longdouble if exact and _EPS * k > harmless else np.float64
     k *= float(np.finfo(product_type).eps)
     if pencil.rayleigh is not None:
         dropped = D - pencil.rayleigh[0] * M - pencil.rayleigh[1] * K
         d += rounding(dropped) + float(abs(mode @ (dropped @ mode)))
     return Scales(float(lowest), float(lowest * typical) ** 0.5, k, d, pencil.eps, product_type)
+
+
+def _least_width(pencil: ScaledPencil, lowest: float) -> float:
+    """The least change of a mode's stiffness that moves it by its resonance's width, if known."""
+    if not pencil.is_modal or pencil.rayleigh is None or min(pencil.rayleigh) < 0:
+        return 0.0
+    ratio = pencil.rayleigh[0] / (2 * lowest) + pencil.rayleigh[1] * lowest / 2
+    if pencil.ratios is not None:
+        ratio += float(np.min(pencil.ratios.ratio))
+    return min(2 * ratio, 1.0) * lowest**2

@@ -21,8 +21,8 @@ class ModalSequence:
         self.basis, self.last = basis, start
 
     def step(self, shift: complex, factors: Factors) -> None:
-        solved = factors.solve(self.basis.pencil.M @ self.last.T).T
-        self.last = self.basis.add(real_rows(solved))[-len(self.last) :]
+        solved = factors.solve(self.basis.mass @ self.last.T).T
+        self.last = self.basis.add_in_one_pass(real_rows(solved))[-len(self.last) :]
 
 
 class GeneralSequence:

@@ -90,7 +90,7 @@ class Surrogate:
         self.size, self.modes, self._frequency = size, modes, frequency
         self.ports = PortRows(
             *(
-                rows @ vectors.T @ (duals if name in ("X0", "V0") else modes)
+                _on_basis(rows, vectors) @ (duals if name in ("X0", "V0") else modes)
                 for name, rows in ports._asdict().items()
             )
         )
@@ -272,3 +272,9 @@ def _product(observed: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.n
     values = observed.reshape(-1, observed.shape[2]) @ starts.T
     scales = np.linalg.norm(observed, axis=2, keepdims=True) * np.linalg.norm(starts, axis=1)
     return values.reshape(scales.shape), scales
+
+
+def _on_basis(rows: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Ports mostly touch a few unknowns, and then the basis need not be read."""
+    used = rows.any(axis=0)
+    return rows[:, used] @ vectors[:, used].T if used.mean() < 0.02 else rows @ vectors.T
