@@ -1,6 +1,7 @@
 """An orthonormal basis that grows, and the pencil projected on it."""
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..._jax import memory_limit
 from ..._sparse.threads import ThreadedMatrix, inner_products, subtract_projection
@@ -59,7 +60,7 @@ class Basis:
     def __init__(self, pencil: ScaledPencil, max_size: int, product_type: type) -> None:
         n = pencil.size
         self.pencil, self.size, self.turns = pencil, 0, 0
-        M, D, K = pencil.M, pencil.D, pencil.K.astype(product_type, copy=False)
+        M, D, K = pencil.M, pencil.D, sp.csr_array(pencil.K, dtype=product_type)
         self.mass = ThreadedMatrix(M)
         # Each matrix to project, and its transpose where that differs.
         self._sides = {

@@ -1,5 +1,6 @@
 """The rounds in which the basis grows until the transfer functions settle."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from ..._jax import require_memory
 from ..._sparse.lu import Factors
 from ..._systems.defects import Defect
 from ..._systems.second_order import SecondOrderSystem
-from .admissibility import refusal, refuse_lasting_motion
+from .admissibility import MassSolver, refusal, refuse_lasting_motion
 from .any_start import StartLoads
 from .basis import Basis
 from .estimate import Change, compare
@@ -132,20 +133,17 @@ class _Space:
             shift = far_shift(pencil, limits.null_mass or 0)
             far, delay = factors_at(pencil, shift), 1 / shift
             solve_mass, forces = far.solve, np.vstack([ports.B, ports.V0 @ pencil.M.T])
-        kicks = solve_mass(forces.T, "N").T
+        sensors = np.vstack([ports.C, ports.Cv])
+        kicks, adjoint_kicks = _solved_both_ways(
+            solve_mass, forces, sensors, far is None and pencil.symmetric[0]
+        )
         kicks = np.vstack([kicks, ports.V0]) if far is None else kicks
-        adjoint_kicks = solve_mass(np.vstack([ports.C, ports.Cv]).T, "T").T
         start = np.vstack([ports.X0, kicks, adjoint_kicks])
         basis.add(limits.shapes)
         start = basis.add(start if start.any() else pencil.probe()[None])
         self._require_room()
-        ringing = pencil.ratios is not None and pencil.is_modal and goal.has_top
-        if ringing and mass.roughly and 8 * basis.size < min(max_size, pencil.size):
-            # A ratio's damping grows as the root of a mode's stiffness. Steps at zero follow that
-            # only slowly up the spectrum, so two come down from its top.
-            rough = start
-            for _ in range(2):
-                rough = basis.add(mass.roughly(pencil.K @ rough.T).T)
+        if pencil.ratios is not None and pencil.is_modal and goal.has_top:
+            self._step_from_the_top(start, mass)
         sides = {"N": (ports.X0, kicks), "T": (ports.X0[:0], adjoint_kicks)}
         if all(pencil.symmetric):
             sides = {"N": (ports.X0, np.vstack([kicks, adjoint_kicks]))}
@@ -178,6 +176,13 @@ class _Space:
                 "The inputs, outputs and initial vectors alone fill Krylov's max_size of "
                 f"{self._max_size} basis vectors. Raise it."
             )
+
+    def _step_from_the_top(self, rows: np.ndarray, mass: MassSolver) -> None:
+        """A ratio damps as the root of stiffness, which steps at zero follow only slowly."""
+        basis = self.basis
+        if mass.roughly and 8 * basis.size < min(self._max_size, basis.pencil.size):
+            for _ in range(2):
+                rows = basis.add(mass.roughly(basis.pencil.K @ rows.T).T)
 
     def _step(self, times: int, shift: complex, factors: Factors) -> None:
         for sequence in times * self._sequences:
@@ -226,6 +231,18 @@ class _Space:
                     sequence.rotate(rotation)
             surrogate = Surrogate(*given)
         return surrogate
+
+
+def _solved_both_ways(
+    solve: Callable[[np.ndarray, str], np.ndarray],
+    forces: np.ndarray,
+    sensors: np.ndarray,
+    symmetric: bool,
+) -> list[np.ndarray]:
+    """Rows solved with a matrix and with its transpose; in one call if those are the same."""
+    if symmetric:
+        return np.split(solve(np.vstack([forces, sensors]).T, "N").T, [len(forces)])
+    return [solve(forces.T, "N").T, solve(sensors.T, "T").T]
 
 
 def _is_damped(pencil: ScaledPencil) -> bool:

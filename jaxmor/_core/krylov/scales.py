@@ -43,7 +43,7 @@ def find_scales(
     for _ in range(4):
         mode = stiffness.solve(M @ mode)
         lowest, mode = np.linalg.norm(mode) ** -0.5, mode / np.linalg.norm(mode)
-    lowest = elastic or lowest
+    lowest = float(elastic or lowest)
 
     def rounding(A: sp.csr_array) -> float:
         """The rows round independently, so their errors add in squares."""
@@ -57,7 +57,7 @@ def find_scales(
     if pencil.rayleigh is not None:
         dropped = D - pencil.rayleigh[0] * M - pencil.rayleigh[1] * K
         d += rounding(dropped) + float(abs(mode @ (dropped @ mode)))
-    return Scales(float(lowest), float(lowest * typical) ** 0.5, k, d, pencil.eps, product_type)
+    return Scales(lowest, float(lowest * typical) ** 0.5, k, d, pencil.eps, product_type)
 
 
 def _least_width(pencil: ScaledPencil, lowest: float) -> float:
