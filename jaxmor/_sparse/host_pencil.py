@@ -24,6 +24,7 @@ from .._equations.pencil import combine, linear_solve
 from .._jax import memory_limit, on_host
 from .._jax.matrices import Matrix, stored_entries, to_dense
 from .lu import factorise
+from .units import sinkhorn_factors
 
 _Layout = tuple[tuple[tuple[int, ...], np.dtype], ...]  # the shape and type of each packed array
 
@@ -214,25 +215,13 @@ def _solve(
 
 
 def _equilibrate(n: int, weights: np.ndarray, entries: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """Sinkhorn's row and column factors, from a start that undoes any symmetric scaling exactly."""
     if len(entries) == 1:
         sizes = np.tensordot(abs(weights).astype(float), abs(entries[0]), 1)
     else:
         values, (terms, rows, columns) = entries
         values = abs(weights).astype(float).take(terms) * abs(values)
         sizes = scipy.sparse.coo_array((values, (rows, columns)), shape=(n, n))
-
-    def reciprocal(x: np.ndarray) -> np.ndarray:
-        return 1 / np.where(x > 0, x, 1)
-
-    transposed = sizes.T
-    left = right = reciprocal(np.sqrt(sizes.diagonal()))
-    for _ in range(50):
-        left = reciprocal(sizes @ right)
-        right, before = reciprocal(transposed @ left), right
-        if (abs(right - before) < 0.2 * before).all():
-            break
-    return [left, right]
+    return list(sinkhorn_factors(sizes, 0.2))
 
 
 def _factorise_all(n: int, weights: np.ndarray, entries: Sequence[np.ndarray]) -> list[_Factors]:

@@ -5,16 +5,29 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-HostMatrix = Any  # a NumPy array or a SciPy CSR array
+HostMatrix = Any  # a NumPy array or a SciPy sparse array
+RowsAndColumns = tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]
 
 
-def equilibration(sizes: HostMatrix) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:
-    """Sinkhorn's row and column factors, as powers of two, which scale without rounding."""
-    diagonal = sizes.diagonal()
-    rows = columns = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
+def sinkhorn_factors(sizes: HostMatrix, settled: float) -> RowsAndColumns:
+    """From a start that undoes any symmetric scaling, until they change by less than this share."""
+
+    def reciprocal(x: np.ndarray) -> np.ndarray:
+        return 1 / np.where(x > 0, x, 1)
+
+    transposed = sizes.T
+    rows = columns = reciprocal(np.sqrt(sizes.diagonal()))
     for _ in range(50):
-        rows = 1 / (sizes @ columns)
-        columns = 1 / (sizes.T @ rows)
+        rows = reciprocal(sizes @ columns)
+        columns, before = reciprocal(transposed @ rows), columns
+        if (abs(columns - before) < settled * before).all():
+            break
+    return rows, columns
+
+
+def equilibration(sizes: HostMatrix) -> RowsAndColumns:
+    """As powers of two, which scale without rounding."""
+    rows, columns = sinkhorn_factors(sizes, 0)
     return power_above(rows), power_above(columns)
 
 

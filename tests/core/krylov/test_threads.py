@@ -27,7 +27,7 @@ def started(function, *arguments):
     return thread
 
 
-def overlap(threaded_above):
+def overlap():
     """The first to start is the first to end, which a nested save and restore gets wrong."""
     iterate, runs = front.iterate, {}
     entered, released = ({n: threading.Event() for n in (5, 6)} for _ in range(2))
@@ -39,7 +39,7 @@ def overlap(threaded_above):
 
     started(threadpool_limits, 2, "blas").join()
     before = blas_threads()
-    with mock.patch.multiple(front, iterate=paused, _THREADED_ABOVE=threaded_above):
+    with mock.patch.object(front, "iterate", paused):
         for n in (5, 6):
             eye = np.eye(n, dtype="float32")
             runs[n] = started(jm.compress, jm.SecondOrderSystem(eye, eye, eye, eye, eye))
@@ -57,5 +57,4 @@ def test_overlapping_compressions_give_the_blas_threads_back():
 
 
 if __name__ == "__main__":
-    overlap(threaded_above=6)
-    overlap(threaded_above=5)
+    overlap()
