@@ -40,6 +40,11 @@ def scipy_lyapunov(size: int) -> Callable:
     return lambda: scipy.linalg.solve_continuous_lyapunov(A, -Q)
 
 
+def schur_alone(size: int) -> Callable:
+    A = _matrices(size)[0]
+    return lambda: scipy.linalg.schur(A)[0][0, 0]
+
+
 def our_sylvester(size: int) -> Callable:
     return partial(jm.solve_sylvester, *jax.device_put(_matrices(size)))
 
@@ -52,10 +57,9 @@ def jax_sylvester(size: int) -> Callable:
 def rows(quick: bool) -> Iterator[Row]:
     for size in (12,) if quick else (2000, 200, 48):
         solvers = {"jaxmor": our_lyapunov, "SLICOT": slicot_lyapunov, "SciPy": scipy_lyapunov}
-        yield Row(
-            f"one Lyapunov equation, N = {size}",
-            [Contender(name, partial(setup, size), 1e-10) for name, setup in solvers.items()],
-        )
+        contenders = [Contender(name, partial(each, size), 1e-10) for name, each in solvers.items()]
+        floor = Contender("one `scipy.linalg.schur`", partial(schur_alone, size), answers=False)
+        yield Row(f"one Lyapunov equation, N = {size}", [*contenders, floor])
     size = 12 if quick else 200
     solvers = {"jaxmor": our_sylvester, "`jax.scipy`": jax_sylvester}
     yield Row(

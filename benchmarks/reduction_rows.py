@@ -78,6 +78,12 @@ def schur_alone(model: tuple) -> Callable:
     return lambda: scipy.linalg.schur(A)[0][0, 0]
 
 
+def modes_alone(model: tuple) -> Callable:
+    system = example(*model)
+    K, M = to_numpy(system.K), to_numpy(system.M)
+    return lambda: scipy.linalg.eigh(K, M)[0][0]
+
+
 def factorisation_alone(model: tuple) -> Callable:
     K = to_scipy(example(*model).K)
     return lambda: factorise(K).nnz
@@ -130,7 +136,8 @@ def rows(quick: bool) -> Iterator[Row]:
 
     work, krylov = "Gramians, three methods, errors", jm.Krylov(progress=False)
     model = "chain", 40 if quick else 2000, False
-    modal = [] if quick else [ours(model, jm.Modal(), "jaxmor, `Modal`")]
+    floor = Contender("one `scipy.linalg.eigh`", partial(modes_alone, model), answers=False)
+    modal = [] if quick else [ours(model, jm.Modal(), "jaxmor, `Modal`"), floor]
     yield row(model, work, ours(model, krylov), *modal, pymor(model))
 
     model = "triple_chain", 10 if quick else 100, True
