@@ -24,6 +24,7 @@ from .krylov.solver import Krylov
 from .solver_choice import Solver, decompose_densely, krylov_if_large
 from .state_space import StateSpace, standardised, state_space
 from .supports import clamped
+from .threads import with_threads_for
 
 
 def prepare(
@@ -47,7 +48,9 @@ def prepare(
     else:
         lost = Channels(*3 * [to_device(np.zeros((), system.M.dtype))])
     system = stacked(system) if accelerations else system
-    (system, substitution), decomposed = decompose_densely(system, solver, keep_unstable)
+    (system, substitution), decomposed = with_threads_for(
+        system.order, decompose_densely, system, solver, keep_unstable
+    )
     core = _core(replace(system, rigid_modes=None), substitution, decomposed, lost)
     if band is not None:
         core = core._replace(band=InBand.of(band, core.states, core.primal, accelerations))

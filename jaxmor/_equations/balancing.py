@@ -45,25 +45,24 @@ def _spectrum(P: tuple[Array, Array], Q: tuple[Array, Array], probe: Array) -> S
     (R, right_rank), (S, left_rank), probe = lax.stop_gradient((P, Q, probe))
     n = len(R)
 
-    def svd(width: int) -> tuple[Array, Array, Array]:
-        U, values, Xt = lapack.svd(S[:, :width].T @ R[:, :width])
-        right, left = (
-            jnp.pad(vectors, ((0, 0), (0, n - width)))
-            for vectors in (R[:, :width] @ Xt.T, S[:, :width] @ U)
-        )
-        return jnp.pad(values, (0, n - width)), right, left
+    def svd(width: int) -> list[Array]:
+        narrow_R, narrow_S = R[:, :width], S[:, :width]
+        U, values, Xt = lapack.svd(narrow_S.T @ narrow_R)
+        right, left = narrow_R @ Xt.T, narrow_S @ U
+        signs = jnp.where(probe @ right < 0, -1, 1).astype(R.dtype)
+        spread = jnp.sum(narrow_R**2, axis=1) @ left**2 + jnp.sum(narrow_S**2, axis=1) @ right**2
+        found = values, spread, right * signs, left * signs
+        return [jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, n - width)]) for x in found]
 
     # Shapes are static, so the ranks choose among a few sizes of SVD.
     widths = [width for width in (n // 8, n // 4, n // 2, 3 * n // 4) if width >= 48] + [n]
     choice = jnp.sum(batch_max(jnp.maximum(right_rank, left_rank)) > jnp.array(widths))
-    values, right, left = lax.switch(choice, [functools.partial(svd, width) for width in widths])
+    values, spread, right, left = lax.switch(choice, [functools.partial(svd, w) for w in widths])
 
-    signs = jnp.where(probe @ right < 0, -1, 1).astype(R.dtype)
-    spread = jnp.sum(R**2, axis=1) @ left**2 + jnp.sum(S**2, axis=1) @ right**2
     uncertainty = epsilon(R) * (spread / jnp.where(values > 0, values, 1) + values[0])
     resolved = (values > resolution(R) * values[0]) & (values > 16 * uncertainty)
     rank = jnp.min(jnp.where(resolved, n, jnp.arange(n))).astype(jnp.int32)
-    return Spectrum(values, right * signs, left * signs, uncertainty, rank)
+    return Spectrum(values, right, left, uncertainty, rank)
 
 
 def cuts_a_tie(spectrum: Spectrum, order: Int[Array, ""]) -> Bool[Array, ""]:

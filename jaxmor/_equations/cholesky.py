@@ -8,7 +8,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._jax import batch_max, compiled, epsilon
 
-_PANEL_WIDTH = 32
+_LEAST_WIDTH = 32
+_MOST_PANELS = 16
 
 
 class Factored(NamedTuple):
@@ -19,23 +20,31 @@ class Factored(NamedTuple):
     rank: Int[Array, ""]
 
 
-@compiled()
 def factored(P: Float[Array, "n n"]) -> Factored:
     """Blocked Cholesky factorisation with diagonal pivoting, which stops at the numerical rank.
 
     Each diagonal entry is exhausted relative to its own size, so that no scaling of the unknowns
     makes a small part of P count as noise.
     """
-    whole = lax.stop_gradient(P)
-    n, width = len(P), min(_PANEL_WIDTH, len(P))
-    diagonal = jnp.maximum(jnp.diagonal(whole), 0)
+    return Factored(P, *_factor(P))
+
+
+@compiled()
+def _factor(P: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Int[Array, ""]]:
+    P, n = lax.stop_gradient(P), len(P)
+    # Each panel but the last costs a pass over the whole matrix.
+    width = min(n, max(_LEAST_WIDTH, -(-n // _MOST_PANELS)))
+    diagonal = jnp.maximum(jnp.diagonal(P), 0)
     noise = (4 + n**0.5) * epsilon(P) * diagonal
 
-    def next_panel(carry: tuple) -> tuple:
-        rows, remainder, remaining, done = carry
+    def unfinished(remaining: Array) -> Bool[Array, ""]:
+        return batch_max((remaining > noise).any().astype(jnp.int32)) > 0
 
-        def next_row(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            panel, remaining = carry
+    def next_panel(carry: tuple) -> tuple:
+        factor, rank, remainder, remaining, done = carry
+
+        def next_row(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            index, panel, remaining = carry
             pivot = jnp.argmax(jnp.where(remaining > noise, remaining, 0))
             found = remaining[pivot] > noise[pivot]
             row = (remainder[pivot] - panel[:, pivot] @ panel) / jnp.sqrt(remaining[pivot])
@@ -43,17 +52,22 @@ def factored(P: Float[Array, "n n"]) -> Factored:
             limit = jnp.sqrt(jnp.maximum(remaining, 0) + noise)
             row = jnp.where(found, jnp.clip(row, -limit, limit), 0)
             remaining = jnp.where(found & (jnp.arange(n) == pivot), 0, remaining - row**2)
-            return panel.at[index].set(row), remaining
+            return index + 1, panel.at[index].set(row), remaining
 
-        start = jnp.zeros((width, n), P.dtype), remaining
-        panel, remaining = lax.fori_loop(0, width, next_row, start)
-        rows = lax.dynamic_update_slice_in_dim(rows, panel, done, axis=0)
-        return rows, remainder - panel.T @ panel, remaining, done + width
+        start = jnp.int32(0), jnp.zeros((width, n), P.dtype), remaining
+        _, panel, remaining = lax.while_loop(
+            lambda carry: (carry[0] < width) & unfinished(carry[2]), next_row, start
+        )
+        factor = lax.dynamic_update_slice_in_dim(factor, panel.T, done, axis=1)
+        rank += jnp.sum((panel != 0).any(axis=1), dtype=jnp.int32)
+        remainder = lax.cond(
+            unfinished(remaining), lambda rest: rest - panel.T @ panel, lambda rest: rest, remainder
+        )
+        return factor, rank, remainder, remaining, done + width
 
-    def unfinished(carry: tuple) -> Bool[Array, ""]:
-        *_, remaining, done = carry
-        return (batch_max((remaining > noise).any().astype(jnp.int32)) > 0) & (done < n)
-
-    start = jnp.zeros((n + -n % width, n), P.dtype), (whole + whole.T) / 2, diagonal, jnp.int32(0)
-    rows = lax.while_loop(unfinished, next_panel, start)[0][:n]
-    return Factored(P, rows.T, jnp.sum((rows != 0).any(axis=1), dtype=jnp.int32))
+    zero = jnp.int32(0)
+    start = jnp.zeros((n, n + -n % width), P.dtype), zero, (P + P.T) / 2, diagonal, zero
+    factor, rank, *_ = lax.while_loop(
+        lambda carry: unfinished(carry[3]) & (carry[4] < n), next_panel, start
+    )
+    return factor[:, :n], rank

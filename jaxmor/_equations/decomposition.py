@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from .._jax import unless_differentiated
 from .solvers.abstract import AbstractSolver, Stability
 
 _product = functools.partial(jnp.matmul, precision="highest")
@@ -49,7 +50,10 @@ class Decomposition(eqx.Module):
 
     def into(self, columns: Float[Array, "N k"]) -> Float[Array, "padded k"]:
         """Columns in the solver's basis."""
-        return columns if self.basis is None else self.basis.T @ columns
+        if self.basis is None:
+            return columns
+        # For one column XLA would first copy the transposed basis.
+        return (columns.T @ self.basis).T if columns.shape[1] == 1 else self.basis.T @ columns
 
     def out_of(self, columns: Float[Array, "padded k"], rows: Array | slice = slice(None)) -> Array:
         """These rows of columns given in the solver's basis."""
@@ -92,21 +96,34 @@ def lyapunov(
     return _solve(lambda state, _, C: both.solver.compute_lyapunov(state, C), both, both, C, wanted)
 
 
-def lyapunov_correction(
+def gramian(
+    both: Decomposition, side: Float[Array, "N k"], wanted: Bool[Array, ""]
+) -> Float[Array, "N N"]:
+    """`lyapunov` for C = side sideᵀ."""
+    Y = lyapunov(both, side @ side.T, wanted)
+    Y = (Y + Y.T) / 2  # so that a cotangent is symmetric, and half the work
+    shortcut = both.solver.gramian_shortcut(both.state, lax.stop_gradient(side), wanted)
+    return Y if shortcut is None else unless_differentiated(shortcut, Y)
+
+
+def lyapunov_residual(
     both: Decomposition,
-    A: Float[Array, "N N"],
+    times_A: Callable[[Array], Array],
     side: Float[Array, "padded k"],
     Y: Float[Array, "padded padded"],
-    wanted: Bool[Array, ""],
 ) -> Float[Array, "padded padded"]:
-    """What Y lacks of the solution for C = side sideᵀ, from its residual with A itself.
+    """That of Y for C = side sideᵀ, with A itself.
 
     So it shows the rounding of the decomposition as well as that of the solve.
     """
-    both, A, side, Y = lax.stop_gradient((both, A, side, Y))
     # Rows first: a dual matrix has graded rows, and the other order would round them together.
-    half = both.into(both.into(A.T).T) @ Y + side @ side.T / 2
-    return lyapunov(both, half + half.T, wanted)
+    half = times_A(Y) if both.basis is None else both.into(times_A(both.basis)) @ Y
+    return half + half.T + side @ side.T
+
+
+def paired(dual: Decomposition, X: Float[Array, "N N"], P: Float[Array, "N N"]) -> Float[Array, ""]:
+    """trace(XᵀP), for X in the basis of `dual` and P in that of its transpose."""
+    return jnp.vdot(_mirror(X, dual, dual), P)
 
 
 def _solve(

@@ -5,6 +5,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._jax import epsilon, lapack
+from .zeros import product
+
+_STRIP = 64
 
 
 def power_of_two(size: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -71,6 +74,19 @@ def is_singular(A: Float[Array, "n n"], inverse: Float[Array, "n n"]) -> Bool[Ar
     return ~(entry_condition(A, inverse) * epsilon(A) < 0.05)
 
 
+def absolute_product(A: Float[Array, "rows n"], X: Float[Array, "n k"]) -> Float[Array, "rows k"]:
+    """|A| |X|. A large A is taken in strips: a whole copy would cost more than the product."""
+    if len(A) <= 8 * _STRIP:
+        return abs(A) @ abs(X)
+
+    def with_strip(index: Array, total: Array) -> Array:
+        strip = lax.dynamic_slice_in_dim(A, index * _STRIP, _STRIP)  # the last one may overlap
+        return lax.dynamic_update_slice_in_dim(total, abs(strip) @ abs(X), index * _STRIP, axis=0)
+
+    start = jnp.zeros((len(A), X.shape[1]), X.dtype)
+    return lax.fori_loop(0, -(-len(A) // _STRIP), with_strip, start)
+
+
 def accurate_product(
     A: Float[Array, "*batch rows n"], X: Float[Array, "n k"], two_slices: bool = False
 ) -> Float[Array, "*batch rows k"]:
@@ -88,7 +104,7 @@ def accurate_product(
 
     A1, X1 = leading(A, -1, bits), leading(X, 0, bits)
     if not two_slices:
-        return A1 @ X1 + lax.optimization_barrier(A1 @ (X - X1) + (A - A1) @ X)
+        return product(A1, X1) + lax.optimization_barrier(product(A1, X - X1) + product(A - A1, X))
     A2, X2 = leading(A, -1, 2 * bits) - A1, leading(X, 0, 2 * bits) - X1
     second = lax.optimization_barrier(A1 @ X2 + A2 @ X1)
     third = lax.optimization_barrier(A1 @ (X - X1 - X2) + A2 @ (X - X1) + (A - A1 - A2) @ X)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._core import Core
 from .._core.state_space import POSITIONS, VELOCITIES, StateSpace
-from .._equations.decomposition import Decomposition, lyapunov
+from .._equations.decomposition import Decomposition, gramian, lyapunov, out_of_bases
 from .._jax import compiled
 from .._systems.channels import Channels
 
@@ -44,8 +44,12 @@ def diagonal_block(
     A: Decomposition, solution: Array, half: int, scales: Float[Array, " n"] | float
 ) -> Float[Array, "n n"]:
     """The positions' or the velocities' block of a solution, scaled from both sides."""
-    rows = jnp.arange(0, len(solution if A.basis is None else A.basis), 2) + half
-    return (A.out_of(A.out_of(solution, rows).T, rows) * scales).T * scales
+    n = len(solution if A.basis is None else A.basis) // 2
+    if A.basis is None:
+        block = solution.reshape(n, 2, n, 2)[:, half, :, half]
+    else:
+        block = out_of_bases(A, solution, A, 2 * jnp.arange(n) + half)
+    return block * scales * jnp.reshape(scales, (-1, 1))
 
 
 @compiled()
@@ -58,9 +62,7 @@ def whole_gramian(A: Decomposition, solution: Array) -> Float[Array, "N N"]:
 def _gramian(
     A: Decomposition, b: Float[Array, "N k"], wanted: Bool[Array, ""], frequencies: Array, half: int
 ) -> Gramian:
-    b = A.into(b)
-    solution = lyapunov(A, b @ b.T, wanted)
-    solution = (solution + solution.T) / 2  # so that a cotangent is symmetric, and half the work
+    solution = gramian(A, A.into(b), wanted)
     scales = jnp.where(half == POSITIONS, 1 / frequencies, 1)
     return Gramian(solution, diagonal_block(A, solution, half, scales))
 

@@ -9,10 +9,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._core import Core
 from .._core.state_space import StateSpace
-from .._equations.decomposition import Decomposition, lyapunov_correction
+from .._equations.decomposition import Decomposition, lyapunov, lyapunov_residual, paired
+from .._equations.scaling import absolute_product
 from .._jax import compiled, epsilon, safe_sqrt
 from .._systems.channels import Channels, side_by_side
 from .._systems.defects import Defect, first_defect
+from .._systems.standard_form import transposed_state_product
 from .in_band import band_norms, band_observability
 from .lyapunov import Gramian, observability_gramian
 
@@ -28,22 +30,39 @@ class ObservedCore(NamedTuple):
     doubt: Float[Array, ""]  # how far the decomposition's rounding moved a squared norm, relatively
 
 
-def with_observability(core: Core) -> ObservedCore:
+def with_observability(core: Core, P: Channels[Gramian | None] | None = None) -> ObservedCore:
+    """The controllability Gramians, if they are at hand, save the check an equation."""
     if core.band is not None:
         Q, (norms, doubt, defect) = band_observability(core, core.band), band_norms(core, core.band)
     else:
         Q = observability_gramian(core)
+        reached = None if P is None else Channels(*(each and each.solution for each in P))
         norms, doubt, defect = checked_norms(
-            core.states, core.dual, Q.solution, core.sound, core.defect
+            core.states,
+            core.dual,
+            Q.solution,
+            core.sound,
+            core.defect,
+            reached,
+            second_order=core.kept is None,
         )
     return ObservedCore(core._replace(defect=defect), Q, norms, doubt)
 
 
-@compiled()
+@compiled("second_order")
 def checked_norms(
-    states: StateSpace, dual: Decomposition, Q: Array, sound: Array, defect: Int[Array, ""]
+    states: StateSpace,
+    dual: Decomposition,
+    Q: Array,
+    sound: Array,
+    defect: Int[Array, ""],
+    P: Channels[Array | None] | None = None,
+    second_order: bool = False,
 ) -> tuple[Channels[Array], Float[Array, ""], Int[Array, ""]]:
-    """The roots of trace(bᵀQb), corrected and with a rounding allowance; the doubt; any defect."""
+    """The roots of trace(bᵀQb), corrected and with a rounding allowance; the doubt; any defect.
+
+    With `second_order`, A is as `state_matrix` made it.
+    """
     if not jax.tree.leaves(states.starts):
         return Channels(*jnp.zeros(3, Q.dtype)), jnp.zeros((), Q.dtype), defect
     starts, owners = side_by_side(states.starts)
@@ -53,10 +72,15 @@ def checked_norms(
         return jnp.sum(jnp.where(owners, jnp.sum(terms, axis=0), 0), axis=1)
 
     b, eps = dual.into(starts), epsilon(Q)
-    fixed, size = jax.lax.stop_gradient((b, abs(Q)))
-    correction = lyapunov_correction(dual, states.A.T, dual.into(states.C.T), Q, sound)
-    change = by_channel(fixed * (correction @ fixed))
-    allowance = 2 * eps * by_channel(abs(fixed) * (size @ abs(fixed)))
+    fixed = jax.lax.stop_gradient(b)
+    residual = _residual(*jax.lax.stop_gradient((states, dual, Q)), second_order)
+    if P is None:
+        correction = lyapunov(jax.lax.stop_gradient(dual), residual, sound)
+        change = by_channel(fixed * (correction @ fixed))
+    else:  # the same, by the adjoint equation
+        changes = (0 if each is None else paired(dual, residual, each) for each in P)
+        change = jax.lax.stop_gradient(jnp.array(list(changes), Q.dtype))
+    allowance = 2 * eps * by_channel(abs(fixed) * absolute_product(jax.lax.stop_gradient(Q), fixed))
     squares = jnp.maximum(by_channel(b * (Q @ b)) + change, 0) + allowance
     resolved = abs(change) + allowance <= _MOST_DOUBT * squares
     doubt = jnp.where(resolved & (change != 0), abs(change) / jax.lax.stop_gradient(squares), 0)
@@ -73,6 +97,13 @@ def checked_norms(
     found[Defect.INACCURATE] = ~(resolved | unseen).all()
     norms = safe_sqrt(squares + jnp.where(resolved, 0, abs(change)))
     return Channels(*norms), jnp.max(doubt), first_defect(found, defect)
+
+
+def _residual(states: StateSpace, dual: Decomposition, Q: Array, second_order: bool) -> Array:
+    def times_dual(X: Array) -> Array:
+        return transposed_state_product(states.A, X) if second_order else states.A.T @ X
+
+    return lyapunov_residual(dual, times_dual, dual.into(states.C.T), Q)
 
 
 def _out_of_range(Q: Array, starts: Array, owners: np.ndarray) -> Bool[Array, ""]:

@@ -59,13 +59,12 @@ def solve_gramians(
     if all(drive is None for drive in drives(system)):
         raise ModelError("Nothing moves this system: B, X0 and V0 are all None. Give at least one.")
     core, embedding = prepare(system, solver, throw, keep_unstable, band)
-    observed = with_observability(core)
+    P = controllability_gramians(core) if core.band is None else Channels(None, None, None)
+    observed = with_observability(core, P)
     if throw and concrete(observed.core.defect) is not None:
         raise_one_of(None, observed.core.defect, DEFECT_ERRORS)
     observed = observed._replace(norms=with_slow_mode_warning(observed.norms, observed, throw))
-    if core.band is None or band is None:
-        P = controllability_gramians(core)
-    else:
+    if core.band is not None and band is not None:
         if throw:
             status = holds_no_response(observed.core, core.band, observed.norms, observed.doubt)
             observed = observed._replace(

@@ -5,4 +5,11 @@ from .compilation import compiled, is_eager
 from .host import on_host, report_if, with_values
 from .memory import memory_limit, require_memory
 from .precision import epsilon, safe_sqrt
-from .rules import batch_max, either, first_derivative_only, moving_like, refusing_derivatives
+from .rules import (
+    batch_max,
+    either,
+    first_derivative_only,
+    moving_like,
+    refusing_derivatives,
+    unless_differentiated,
+)

@@ -14,14 +14,14 @@ T = TypeVar("T")
 
 
 @jax.custom_batching.custom_vmap
-def batch_max(value: Int[Array, ""]) -> Int[Array, ""]:
+def batch_max(value: Int[Array, "*shape"]) -> Int[Array, "*shape"]:
     """The largest value over any enclosing `vmap`, so that a branch on it stays a branch."""
     return value
 
 
 @batch_max.def_vmap
-def _batch_max_rule(size: int, batched: object, value: Int[Array, " batch"]) -> tuple[Array, bool]:
-    return batch_max(jnp.max(value, initial=0)), False
+def _batch_max_rule(size: int, batched: object, value: Array) -> tuple[Array, bool]:
+    return batch_max(jnp.max(value, axis=0, initial=0)), False
 
 
 @compiled()
@@ -34,6 +34,15 @@ def moving_like(values: T, others: T) -> T:
     """`values`, with the derivative of `others`."""
     values, fixed = jax.lax.stop_gradient((values, others))
     return jax.tree.map(lambda value, other, same: value + (other - same), values, others, fixed)
+
+
+@jax.custom_jvp
+def unless_differentiated(shortcut: T, general: T) -> T:
+    """Of two ways to one value, the first, which needs no derivative. Compiling drops the other."""
+    return shortcut
+
+
+unless_differentiated.defjvp(lambda primals, tangents: (primals[1], tangents[1]))
 
 
 def refusing_derivatives(message: str) -> Callable[[PyTree], PyTree]:

@@ -18,7 +18,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .._core.kept.modes import Poles
 from .._core.state_space import StateSpace, state_space
 from .._equations.decomposition import Decomposition, decompose, lyapunov, sylvester
-from .._equations.scaling import accurate_product, power_of_two
+from .._equations.scaling import absolute_product, accurate_product, power_of_two
 from .._gramians.norms import ObservedCore, checked_norms
 from .._jax import epsilon, lapack, safe_sqrt
 from .._jax.matrices import to_dense
@@ -111,13 +111,16 @@ def model_errors(
     coupling = drift.T @ cross
     own = lyapunov(small, mismatch @ mismatch.T + coupling + coupling.T, valid)
 
-    def three_terms(Q: Array, cross: Array, own: Array, missed: Array, kept: Array) -> Array:
-        forms = missed * (Q @ missed), 2 * missed * (cross @ kept), kept * (own @ kept)
+    def three_terms(seen: Array, cross: Array, own: Array, missed: Array, kept: Array) -> Array:
+        forms = missed * seen, 2 * missed * (cross @ kept), kept * (own @ kept)
         columns = jnp.stack([jnp.sum(form, axis=0) for form in forms])
         return jnp.sum(jnp.where(owners, columns[:, None], 0), axis=2)
 
-    factors = Q, cross, own, dual.into(starts - lift @ model_starts), small.into(model_starts)
-    terms, sizes = three_terms(*factors), three_terms(*map(abs, lax.stop_gradient(factors)))
+    missed = dual.into(starts - lift @ model_starts)
+    factors = cross, own, missed, small.into(model_starts)
+    terms = three_terms(Q @ missed, *factors)
+    seen_at_most = absolute_product(*lax.stop_gradient((Q, missed)))
+    sizes = three_terms(seen_at_most, *map(abs, lax.stop_gradient(factors)))
     # What rounding may have taken is added back, so that no error is a false zero.
     allowance = 8 * epsilon(Q) * (sizes.sum(axis=0) + norms**2)
     allowance += doubt * abs(terms).sum(axis=0)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from .._core import Core, Embedding, restore_bases
+from .._core.threads import with_threads_for
 from .._equations.balancing import resolution
 from .._errors import ArgumentError
 from .._gramians.blocks import Blend, Blocks
@@ -37,6 +38,13 @@ def truncate(
     gramians: CoreGramians, plans: list[Plan], formula: str, freeze_bases: bool
 ) -> list[Projection]:
     """A projection for each plan, with its bases in the user's coordinates."""
+    size = gramians.observed.core.system.order
+    return with_threads_for(size, _truncate, gramians, plans, formula, freeze_bases)
+
+
+def _truncate(
+    gramians: CoreGramians, plans: list[Plan], formula: str, freeze_bases: bool
+) -> list[Projection]:
     observed, each_blocks = gramians.observed, gramians.blocks([plan.blend for plan in plans])
     orders = [_order(*pair, formula) for pair in zip(plans, each_blocks, strict=True)]
     known = concrete([_spectra(blocks, formula) for blocks in each_blocks]) is not None
@@ -46,7 +54,9 @@ def truncate(
         bases = nested_bases(blocks, formula, width, freeze_bases, plan.static)
         channel = plan.channel
         counted = np.ones(3, bool) if channel is None else np.arange(3) == channel
-        projection = model_of_order(observed, bases, formula, order, counted)
+        projection = with_threads_for(
+            width, model_of_order, observed, bases, formula, order, counted
+        )
         _warn_of_padding(projection, order, channel, held_unknowns(observed.core))
         projections.append(restored(projection, gramians.embedding, order))
     return projections

@@ -4,12 +4,15 @@ Both routes put the stiffest direction first, since the QR algorithm resolves th
 eigenvalues of a graded matrix best that way round.
 """
 
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._equations.scaling import accurate_product
+from .._equations.zeros import if_diagonal
 from .._jax import batch_max, epsilon, lapack
 
 Square = Float[Array, "n n"]
@@ -50,19 +53,23 @@ def modal_coordinates(
     shape = K_inverse @ (M @ (K_inverse @ generic_vector(len(M)).astype(M.dtype)))
     shape /= jnp.max(abs(shape))
     gamma = 0.382 * jnp.sqrt(abs((shape @ K @ shape) / (shape @ M @ shape)))
-    mixed, root = K + gamma * D, lapack.cholesky(M)
-    half = lapack.solve_triangular(root, mixed, lower=True)
-    values, vectors = lapack.eigh(lapack.solve_triangular(root, half.T, lower=True))
+    mixed, root = K + gamma * D, if_diagonal(M, lambda: jnp.sqrt(M), lambda: lapack.cholesky(M))
+
+    def by_root(B: Square, transposed: bool = False) -> Square:
+        solve = partial(lapack.solve_triangular, root, B, lower=True, transposed=transposed)
+        return if_diagonal(M, lambda: B / jnp.diagonal(root)[:, None], solve)
+
+    values, vectors = lapack.eigh(by_root(by_root(mixed).T))
 
     def from_factors() -> Square:
         # An SVD of factors resolves twice as many decades as eigh, at three times the cost.
-        factor = lapack.solve_triangular(root, lapack.cholesky(mixed), lower=True)
+        factor = by_root(lapack.cholesky(mixed))
         definite = jnp.isfinite(factor).all()
         return jnp.where(definite, lapack.svd(jnp.nan_to_num(factor))[0], vectors[:, ::-1])
 
     stiff = epsilon(M) * values[-1] > 1e-9 * values[0]
     vectors = lax.cond(batch_max(stiff.astype(jnp.int32)), from_factors, lambda: vectors[:, ::-1])
-    T = lapack.solve_triangular(root, vectors, lower=True, transposed=True)
+    T = by_root(vectors, transposed=True)
 
     def once_more() -> Square:
         # Factoring has then mixed the slow modes, but in their coordinates K is well scaled.

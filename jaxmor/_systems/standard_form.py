@@ -4,6 +4,7 @@ from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -16,7 +17,8 @@ from .._equations.scaling import (
     power_of_two,
     row_scales,
 )
-from .._jax import batch_max, epsilon, lapack, moving_like
+from .._equations.zeros import fixed_inverse, if_diagonal, is_large, product
+from .._jax import batch_max, epsilon, lapack, moving_like, unless_differentiated
 from .._jax.matrices import Matrix, to_dense
 from .coordinates import (
     Square,
@@ -68,7 +70,7 @@ def standard_form(
     scaled = scaled[:, grouped][:, :, grouped]
 
     mass, damping, stiffness = lax.stop_gradient(scaled)
-    inverses = lapack.inv(mass), lapack.inv(stiffness)
+    inverses = fixed_inverse(mass), lapack.inv(stiffness)
     found = {
         Defect.NONFINITE_M: ~finite[0],
         Defect.NONFINITE_D: ~finite[1],
@@ -90,7 +92,7 @@ def standard_form(
         T = singular_directions(jnp.where(found[Defect.SINGULAR_M], eye, inverses[0] @ stiffness))
 
     T = T[:, jnp.argsort(labels[grouped[jnp.argmax(abs(T), axis=0)]])]
-    L = lapack.inv(scaled[0] @ T)
+    L = _left_factor(scaled[0], T, modal)
     new_D, new_K = L @ _images(scaled[1:], T, nearly_singular)
     if modal:
         found[Defect.NOT_MODAL] = couples_modes(T, damping, stiffness, new_D, new_K)
@@ -101,6 +103,17 @@ def standard_form(
     original = jnp.argsort(grouped)
     T, L = columns[:, None] * T[original], L[:, original] * rows.T
     return StandardForm(T, L, new_D, new_K, frequencies, first_defect(found))
+
+
+def _left_factor(M: Square, T: Square, modal: bool) -> Square:
+    """(MT)⁻¹. The modes of a diagonal M are orthonormal to rounding, whatever its condition."""
+    general = lambda M: lapack.inv(product(M, T))  # noqa: E731
+    if not (modal and is_large(M)):
+        return general(M)
+    fixed = lax.stop_gradient(M)
+    return unless_differentiated(
+        if_diagonal(fixed, lambda: T.T, partial(general, fixed)), general(M)
+    )
 
 
 def _images(matrices: Float[Array, "2 n n"], T: Square, nearly_singular: Array) -> Array:
@@ -119,7 +132,10 @@ def _general_scales(given: Float[Array, "3 n n"]) -> tuple[Array, Array]:
     """M⁻¹D and M⁻¹K are free of the equations' units; balancing frees them of the unknowns'."""
     columns = column_scales(given[0])
     scaled = row_scales(given[0] * columns) * given * columns
-    solved = lapack.solve(scaled[0], jnp.hstack(scaled[1:]))
+    mass, others = scaled[0], jnp.hstack(scaled[1:])
+    solved = if_diagonal(
+        mass, lambda: others / jnp.diagonal(mass)[:, None], partial(lapack.solve, mass, others)
+    )
     columns *= balancing_scales(jnp.stack(jnp.hsplit(solved, 2)))
     return row_scales(given[0] * columns), columns
 
@@ -139,5 +155,16 @@ def state_matrix(D: Square, K: Square, frequencies: Float[Array, " n"]) -> Float
 
     For modes |z|² is the energy, so A is nearly normal and as large as the highest frequency only.
     """
-    upper = interleave(jnp.zeros_like(K), jnp.diag(frequencies)).T
-    return interleave(upper, interleave(-(K / frequencies).T, -D.T).T)
+    velocity = np.array([False, True])
+    upper = jnp.where(velocity, jnp.diag(frequencies)[..., None], 0)
+    lower = -jnp.where(velocity, D[..., None], (K / frequencies)[..., None])
+    A = jnp.where(velocity[:, None, None], lower[:, None], upper[:, None])
+    return A.reshape(2 * len(K), 2 * len(K))
+
+
+def transposed_state_product(A: Float[Array, "N N"], X: Float[Array, "N k"]) -> Float[Array, "N k"]:
+    """AᵀX at half the cost, for an A from `state_matrix`."""
+    pairs, frequencies = X.reshape(len(X) // 2, 2, -1), jnp.diagonal(A, 1)[::2, None]
+    of_positions = interleave(jnp.zeros_like(frequencies), frequencies).reshape(-1, 2, 1)
+    of_velocities = (A[1::2].T @ X[1::2]).reshape(pairs.shape)
+    return (of_velocities + of_positions * pairs[:, :1]).reshape(X.shape)

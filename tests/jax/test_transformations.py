@@ -36,8 +36,8 @@ def test_a_sweep_over_subspaces_decomposes_once(solver):
     program = jax.make_jaxpr(sweep(lambda system: jm.gramians(system, solver)))(SUBSPACES)
     calls = [x for x in program.eqns if x.params.get("name") in ("scale_and_decompose", "_gramian")]
     batched = [any(17 in out.aval.shape for out in call.outvars) for call in calls]
-    # The decomposition, then the Gramians of the output, the input, X0 and V0.
-    assert batched == [False, False, False, True, False]
+    # The decomposition, then the Gramians of the input, X0, V0 and the output.
+    assert batched == [False, False, True, False, False]
     shapes = factorised_shapes(sweep(lambda system: bound(system, solver)), SUBSPACES)
     assert not any(shape[0] == 17 and shape[-1] in (12, 144) for shape in shapes)
 

@@ -49,6 +49,12 @@ class AbstractSolver(eqx.Module):
         """Y where L = R."""
         return self.compute(state, state, C)
 
+    def gramian_shortcut(
+        self, state: PyTree, side: Float[Array, "N k"], wanted: Bool[Array, ""]
+    ) -> Array | None:
+        """That Y for C = side sideᵀ, or 0 unless `wanted`; None if there is no quicker way."""
+        return None
+
     def for_any_matrix(self) -> "AbstractSolver":
         """The solver for reduced models, whose states `compute` takes on the right."""
         return self

@@ -2,14 +2,18 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..._jax import compiled, epsilon
+from ..._jax import compiled, either, epsilon
 from ..schur import TiledSchur
 from ..substitution import substitute_rows, substitute_tiles
 from .abstract import AbstractSolver, Factorisation, classify
 from .bartels_stewart import BartelsStewart
+
+_MOST_COLUMNS = 6  # for the shortcut, whose program grows with each
 
 
 class _Oscillators(NamedTuple):
@@ -44,27 +48,55 @@ class Modal(AbstractSolver):
         return _against_schur(left, right, C)
 
     def compute_lyapunov(self, state: _Oscillators, C: Float[Array, "N N"]) -> Float[Array, "N N"]:
-        # Each pair of modes has a 2 by 2 Sylvester equation, solved by Cayley-Hamilton. The terms
-        # are arranged to be sums of like sign, and the unit keeps fourth powers within range.
         n = len(state.frequency)
-        unit = jnp.sqrt(jnp.max(abs(state.frequency)) * jnp.min(abs(state.frequency)))
-        b, d = state.frequency / unit, state.damping / unit
-        a, c = b[:, None], d[:, None]
-        total, gap = c + d, (b - a) * (b + a)
-        weighted, shared = a * a * d + b * b * c, total * a * b
-        upper, lower = b * (gap + total * c), a * (gap - total * d)
         (pp, pv), (vp, vv) = C.reshape(n, 2, n, 2).transpose(1, 3, 0, 2)
-        blocks = [
-            (a * a * c + b * b * d + total * c * d) * pp + upper * pv - lower * vp + shared * vv,
-            -upper * pp + total * a * a * pv - shared * vp - a * gap * vv,
-            lower * pp - shared * pv + total * b * b * vp + b * gap * vv,
-            shared * pp + a * gap * pv - b * gap * vp + weighted * vv,
-        ]
-        solution = jnp.stack(blocks).reshape(2, 2, n, n) / ((gap * gap + total * weighted) * unit)
+        blocks, determinant = _between_modes(state, pp, pv, vp, vv)
+        solution = jnp.stack(blocks).reshape(2, 2, n, n) / determinant
         return solution.transpose(2, 0, 3, 1).reshape(C.shape)
+
+    def gramian_shortcut(
+        self, state: _Oscillators, side: Float[Array, "N k"], wanted: Bool[Array, ""]
+    ) -> Array | None:
+        """Each entry straight from vectors, which fills no matrix but the result."""
+        if not 0 < side.shape[1] <= _MOST_COLUMNS:
+            return None
+        state, side = either(
+            wanted, (state, side), (jax.tree.map(jnp.ones_like, state), jnp.zeros_like(side))
+        )
+        each_twice = jax.tree.map(
+            lambda x: jnp.repeat(x, 2, axis=0), (state, side[::2], side[1::2])
+        )
+        state, *halves = lax.optimization_barrier(each_twice)
+        sides = (sum(map(jnp.outer, x.T, y.T)) for x in halves for y in halves)
+        (pp, pv, vp, vv), determinant = _between_modes(state, *sides)
+        velocity = jnp.arange(len(side)) % 2 == 1
+        upper, lower = jnp.where(velocity, pv, pp), jnp.where(velocity, vv, vp)
+        return jnp.where(velocity[:, None], lower, upper) / determinant
 
     def for_any_matrix(self) -> AbstractSolver:
         return BartelsStewart()
+
+
+def _between_modes(state: _Oscillators, *of_C: ArrayLike) -> tuple[list[Array], Array]:
+    """From C's four blocks between positions and velocities, the solution's and their divisor.
+
+    Each pair of modes has a 2 by 2 Sylvester equation, solved by Cayley-Hamilton. The terms are
+    arranged to be sums of like sign, and the unit keeps fourth powers within range.
+    """
+    pp, pv, vp, vv = of_C
+    unit = jnp.sqrt(jnp.max(abs(state.frequency)) * jnp.min(abs(state.frequency)))
+    b, d = state.frequency / unit, state.damping / unit
+    a, c = b[:, None], d[:, None]
+    total, gap = c + d, (b - a) * (b + a)
+    weighted, shared = a * a * d + b * b * c, total * a * b
+    upper, lower = b * (gap + total * c), a * (gap - total * d)
+    blocks = [
+        (a * a * c + b * b * d + total * c * d) * pp + upper * pv - lower * vp + shared * vv,
+        -upper * pp + total * a * a * pv - shared * vp - a * gap * vv,
+        lower * pp - shared * pv + total * b * b * vp + b * gap * vv,
+        shared * pp + a * gap * pv - b * gap * vp + weighted * vv,
+    ]
+    return blocks, (gap * gap + total * weighted) * unit
 
 
 @compiled()
