@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from jaxtyping import Float
 
 from .lu import factorise
+from .threads import ThreadedMatrix
 from .units import power_above
 
 Block = Float[np.ndarray, "n k"]
@@ -62,8 +63,8 @@ class SlicedMatrix(NamedTuple):
     enough for their product to be exact (Ozaki's scheme).
     """
 
-    leading: sp.csr_array
-    rest: sp.csr_array
+    leading: ThreadedMatrix
+    rest: ThreadedMatrix
     scales: Float[np.ndarray, "n 1"]
     bits: int
 
@@ -76,7 +77,8 @@ class SlicedMatrix(NamedTuple):
         largest = np.repeat(abs(A).max(axis=1).toarray().ravel(), lengths)
         leading = _leading_bits(A.data, largest, bits)
         halves = (
-            sp.csr_array((x, A.indices, A.indptr), A.shape) for x in (leading, A.data - leading)
+            ThreadedMatrix(sp.csr_array((x, A.indices, A.indptr), A.shape))
+            for x in (leading, A.data - leading)
         )
         return cls(next(halves), next(halves), scales, bits)
 
