@@ -24,6 +24,7 @@ from .._equations.pencil import multiply
 from .._jax import epsilon
 from .._sparse.host_pencil import HostPencil
 from .._systems.second_order import output_matrices
+from .blocks import integrate_step_by_step
 from .inputs import Samples
 from .jumps import Impulses, impulses
 from .mass import is_singular_on_host, solve_mass
@@ -103,7 +104,8 @@ def solve_radau(problem: Problem, rtol: Array, max_steps: int, squares: bool = F
     solver = _Radau(clock, pencil, scales, reach, rtol, scout, withheld, squares)
     first = problem.saved(*state[..., 0])
     start = (state, jnp.zeros_like(first) if squares else first)
-    saved, result = integrate(solver, ladder, clock, start, max_steps)
+    loop = integrate_step_by_step if problem.differentiated else integrate
+    saved, result = loop(solver, ladder, clock, start, max_steps)
     saved = pencil.release(saved)
     return Outcome(saved, result, singular, cancellation_risk(problem, saved))
 
@@ -141,18 +143,27 @@ class _Radau(LinearSolver):
             jumps, first = self.clock.in_cells(self.withheld.times), self.clock.problem.ts[0]
             jumps += 8 * epsilon(step) * (abs(first) / self.clock.cell + jumps)
             state = state.at[1, :, 0].add(self.withheld.velocity((t0 <= jumps) & (jumps < t1)))
+        motion = self._motion(state[..., :1], step, inputs[..., :1])
+        saved = self.clock.problem.saved(*motion[1][..., 0])
+        if self.squares and self.clock.problem.weights is not None:
+            saved += self.clock.problem.passed(inputs[..., 0])
+        fixed, state, inputs = jax.lax.stop_gradient((self, state, inputs))
+        if self.scout is not None:  # solved apart, so that no derivative pays for it
+            scouted = fixed._motion(state[..., 1:], step, inputs[..., 1:])
+            motion = [jnp.concatenate(pair, axis=-1) for pair in zip(motion, scouted, strict=True)]
+        _, stages, changes = jax.lax.stop_gradient(motion)
+        error, peaks = fixed._error(stages, changes, inputs, step, memory)
+        return motion[0], saved, jnp.maximum(error, misfit), peaks
+
+    def _motion(self, state: Array, step: Array, inputs: Array) -> list[Array]:
+        """The state at the step's end, x and x' at its nodes, and the stages' changes."""
         changes = self._stage_changes(state, step, inputs)
         stages = state[:, None] + changes
         end = stages[:, -1]
         if self.clock.problem.massless:
             slopes = jnp.tensordot(_tableau(step.dtype).slopes, changes[0] - changes[0, 0], 1)
             stages = stages.at[1].set(slopes / step)
-        fixed, motion = jax.lax.stop_gradient((self, (stages, changes, inputs)))
-        error, peaks = fixed._error(*motion, step, memory)
-        saved = self.clock.problem.saved(*stages[..., 0])
-        if self.squares and self.clock.problem.weights is not None:
-            saved += self.clock.problem.passed(inputs[..., 0])
-        return end, saved, jnp.maximum(error, misfit), peaks
+        return [end, stages, changes]
 
     def _stage_changes(
         self, state: Float[Array, "2 n motions"], step: Array, inputs: Array
@@ -162,7 +173,7 @@ class _Radau(LinearSolver):
         shifts, salt = poles / step, self.clock.problem.salt
         rhs = self.clock.problem.input_matrix() @ jnp.tensordot(part, inputs, 1)
         elastic, rising = jnp.split(multiply(K, jnp.hstack([x, v])), 2, axis=1)
-        resisting = elastic + multiply(D, v) + rising / shifts[:, None, None]
+        resisting = elastic + multiply(D, v) + rising * (step * (1 / poles))[:, None, None]
         rhs -= part.sum(axis=1)[:, None, None] * resisting
         # The unknown is the departure from coasting, which stays accurate on short steps.
         departure = self.pencil.solve(salt * jnp.vander(shifts, 3), salt * rhs)

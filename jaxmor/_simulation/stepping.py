@@ -238,6 +238,7 @@ def halvings(step: Array) -> Int[Array, ""]:
 def integrate(
     solver: LinearSolver, ladder: Ladder, clock: Clock, start: tuple[Array, Array], max_steps: int
 ) -> tuple[Float[Array, "times values"], diffrax.RESULTS]:
+    """For values. Derivatives take their steps in `blocks`."""
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, y, args: y),
         solver,
@@ -248,7 +249,7 @@ def integrate(
         saveat=diffrax.SaveAt(ts=clock.marks, fn=lambda t, y, args: y[1]),
         stepsize_controller=ladder,
         max_steps=max_steps,
-        adjoint=clock.problem.adjoint,
+        adjoint=diffrax.ForwardMode(),
         throw=False,
     )
     return solution.ys, solution.result  # pyright: ignore[reportReturnType]

@@ -1,0 +1,48 @@
+"""Steps z ← z + Φₖ z + bₖ as one linear system, whose derivatives are those of its equations.
+
+So the derivative by the Φₖ is a product of matrices. Through the loop it would be an outer product
+for every step, each added to the derivative of all propagators.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .table import Entry, Table
+
+States = Float[Array, "steps+1 N"]
+
+
+def solve_chain(table: Table, entries: Entry, drives: States, count: Int[Array, ""]) -> States:
+    """The state at the start, which is `drives[0]`, and after each of the first `count` steps.
+
+    Rows past those are the same as in `drives`.
+    """
+    free = table.without_input()
+    fixed = jax.lax.stop_gradient(free)
+
+    def change(k: Array, z: Array, transposed: bool) -> Array:
+        return fixed.change(jax.tree.map(lambda x: x[k], entries), z, transposed)
+
+    def drives_of(states: States) -> States:
+        taken = (jnp.arange(len(states) - 1) < count)[:, None]
+        return states.at[1:].add(
+            -jnp.where(taken, states[:-1] + free.changes(entries, states[:-1]), 0)
+        )
+
+    def forwards(_: object, drives: States) -> States:
+        def step(k: Array, carry: tuple[Array, States]) -> tuple[Array, States]:
+            z = carry[0] + (change(k, carry[0], False) + drives[k + 1])
+            return z, carry[1].at[k + 1].set(z)
+
+        return jax.lax.fori_loop(jnp.int32(0), count, step, (drives[0], drives))[1]
+
+    def backwards(_: object, loads: States) -> States:
+        def step(done: Array, carry: tuple[Array, States]) -> tuple[Array, States]:
+            k, z = count - 1 - done, carry[0]
+            z = z + (change(k, z, True) + loads[k])
+            return z, carry[1].at[k].set(z)
+
+        return jax.lax.fori_loop(jnp.int32(0), count, step, (loads[count], loads))[1]
+
+    return jax.lax.custom_linear_solve(drives_of, drives, forwards, backwards)
