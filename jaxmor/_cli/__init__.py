@@ -24,6 +24,9 @@ def main(arguments: list[str] | None = None) -> None:
             message = in_shell_terms(error)
             print(f"error: {message or 'There is not enough memory.'}", file=sys.stderr)
             sys.exit(1)
+        finally:
+            if own_process:
+                gc.freeze()  # or Python would search all of JAX for garbage as it exits
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:

@@ -1,7 +1,7 @@
 """The commands and their options. Nothing that this module imports may import JAX."""
 
 import inspect
-from contextlib import nullcontext
+from contextlib import ExitStack
 from dataclasses import dataclass
 from importlib import import_module
 from importlib.metadata import version
@@ -11,6 +11,7 @@ from typing import Annotated, Any, Literal, TypeVar
 import typer
 from typer import Option
 
+from .._io.formats.child_start import started_early
 from .cache import compilation_cache
 from .options import Source
 
@@ -46,7 +47,11 @@ def _command(options: type[T]) -> type[T]:
     name = options.__name__.lower()
 
     def run(context: typer.Context, no_cache: NoCache = False, **given: object) -> None:
-        with compilation_cache() if context.obj == OWN_PROCESS and not no_cache else nullcontext():
+        with ExitStack() as stack:
+            if str(given.get("model")).lower().endswith(".mat"):
+                stack.enter_context(started_early("matlab_parser"))
+            if context.obj == OWN_PROCESS and not no_cache:
+                stack.enter_context(compilation_cache())
             import jax
 
             jax.config.update("jax_enable_x64", True)

@@ -1,4 +1,4 @@
-"""The command's compilation cache: JAX's own, in the user's cache folder. It never fails a run."""
+"""The command's compilation cache: JAX's own and `programs`, in the user's cache folder."""
 
 import hashlib
 import os
@@ -7,19 +7,22 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from importlib.metadata import version
 from pathlib import Path
 
 import platformdirs
 
-MOST_BYTES = 128 * 2**20
+MOST_BYTES = 64 * 2**20  # for each of the two
 _TROUBLE = "persistent compilation cache entry"  # in JAX's warnings
 
 
 @contextmanager
 def compilation_cache() -> Iterator[None]:
-    """It sets JAX's options for good, so it is only for a process that is the command's own."""
+    """It sets JAX's options for good, so it is only for a process that is the command's own.
+
+    It never fails a run.
+    """
     folder = None if "JAX_COMPILATION_CACHE_DIR" in os.environ else _usable_folder()
     if folder is None:
         yield
@@ -28,6 +31,7 @@ def compilation_cache() -> Iterator[None]:
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     import jax
 
+    jax.config.update("jax_enable_x64", True)  # as the command does, before `Programs` reads it
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_compilation_cache_max_size", MOST_BYTES)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
@@ -41,9 +45,21 @@ def compilation_cache() -> Iterator[None]:
 
     warnings.showwarning = show_or_empty
     try:
-        yield
+        with _whole_programs(folder):
+            yield
     finally:
         warnings.showwarning = show
+
+
+def _whole_programs(folder: Path) -> AbstractContextManager[None]:
+    import jax
+
+    from .._jax.compilation import running_by
+    from .programs import Programs
+
+    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+        return nullcontext()
+    return running_by(Programs(folder, MOST_BYTES))
 
 
 def _usable_folder() -> Path | None:

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.optimize import linear_sum_assignment
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from .._errors import JaxmorError, TooLargeError
 from .._modes.modes import wanted_modes
@@ -97,5 +98,8 @@ def frequency_table(pairs: list[Pair], reduction: Reduction) -> str:
 def _partners(full: Float[np.ndarray, " a"], reduced: Float[np.ndarray, " b"]) -> dict[int, int]:
     """One to one, so that a repeated frequency needs two. An exact match is not given up."""
     gaps = abs(reduced / full[:, None] - 1)
-    rows, columns = linear_sum_assignment(np.sqrt(np.minimum(gaps, _NEAR)))
+    # scipy.optimize does this too, but takes a tenth of the run to import. Whole numbers keep
+    # rounding from making this search circle, and a zero would be no edge.
+    costs = 1 + np.round(2**30 * np.sqrt(np.minimum(gaps, _NEAR)))
+    rows, columns = min_weight_full_bipartite_matching(csr_array(costs))
     return {int(i): int(j) for i, j in zip(rows, columns, strict=True) if gaps[i, j] < _NEAR}

@@ -1,8 +1,11 @@
 """Compiling a stage of the work."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+import inspect
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -54,6 +57,45 @@ class Flat(eqx.Module):
         return jax.tree.unflatten(self.structure, eqx.combine(self.arrays, list(self.rest)))
 
 
+class Call(NamedTuple):
+    """An eager call of a `compiled` function."""
+
+    function: Callable[..., Any]
+    static: tuple[str, ...]
+    jitted: Callable[[], Any]
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+
+    def run(self) -> Any:
+        return self.jitted()(*self.args, **self.kwargs)
+
+    def lower(self) -> jax.stages.Lowered:
+        return self.jitted().lower(*self.args, **self.kwargs)
+
+    def static_and_traced(
+        self,
+    ) -> tuple[tuple[object, ...], tuple[tuple[Any, ...], dict[str, Any]]]:
+        """The static arguments with their names, and the others as a program takes them."""
+        names = dict(enumerate(inspect.signature(self.function).parameters))
+        named = [(names.get(place), value) for place, value in enumerate(self.args)]
+        static = tuple(pair for pair in (*named, *self.kwargs.items()) if pair[0] in self.static)
+        args = tuple(value for name, value in named if name not in self.static)
+        return static, (args, {k: v for k, v in self.kwargs.items() if k not in self.static})
+
+
+_runner: ContextVar[Callable[[Call], Any]] = ContextVar("runner", default=Call.run)
+
+
+@contextmanager
+def running_by(runner: Callable[[Call], Any]) -> Iterator[None]:
+    """Hand eager calls to `runner`, as the command does to its cache."""
+    token = _runner.set(runner)
+    try:
+        yield
+    finally:
+        _runner.reset(token)
+
+
 def compiled(*static: str, hot: bool = False) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """`jax.jit` with full-precision products: a GPU's default for float32 keeps three digits.
 
@@ -69,7 +111,7 @@ def compiled(*static: str, hot: bool = False) -> Callable[[Callable[P, T]], Call
 
         @functools.cache
         def jitted(level: int | None) -> Callable[..., T]:
-            options = None if level is None else _cpu_options(level)
+            options = None if level is None else quick_options(level)
             return jax.jit(precise, static_argnames=static, compiler_options=options)
 
         @functools.wraps(function)
@@ -77,7 +119,8 @@ def compiled(*static: str, hot: bool = False) -> Callable[[Callable[P, T]], Call
             if not is_eager():
                 return jitted(None)(*args, **kwargs)
             large = hot or any(map(_is_large, jax.tree.leaves(args)))
-            return jitted(int(large))(*args, **kwargs)
+            eager = Call(function, static, lambda: jitted(int(large)), args, kwargs)
+            return _runner.get()(eager)
 
         return call
 
@@ -89,7 +132,8 @@ def _is_large(leaf: object) -> bool:
 
 
 @functools.cache
-def _cpu_options(level: int) -> dict[str, int] | None:
+def quick_options(level: int) -> dict[str, int] | None:
+    """For `jit` on a CPU, at this level of optimisation."""
     if jax.default_backend() != "cpu":
         return None
     options = _QUICK_COMPILATION | {"xla_backend_optimization_level": level}

@@ -37,20 +37,21 @@ def test_runs_share_it_and_outlive_damage(home, tmp_path):
     jm.save(tmp_path / "model.npz", jm.examples.chain(4))
 
     def outputs(*lines):
-        command = [sys.executable, "-m", "jaxmor", "info", tmp_path / "model.npz", "--json"]
+        command = [sys.executable, "-m", "jaxmor", "reduce", tmp_path / "model.npz", "--order=2"]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
         runs = [subprocess.Popen(command + line, **pipes) for line in lines]
         return [(*run.communicate(), run.returncode) for run in runs]
 
     def entries():
-        return {path: path.stat() for path in home.glob("jaxmor/*/*-cache")}
+        kinds = ("cache", "program")
+        return {path: path.stat() for kind in kinds for path in home.glob(f"jaxmor/*/*-{kind}")}
 
     (plain,) = outputs(["--no-cache"])
     assert plain[2] == 0 and not home.exists()
     assert outputs([], []) == [plain, plain]
-    written = {path: status.st_mtime_ns for path, status in entries().items()}
+    written = {path: status.st_ino for path, status in entries().items()}
     assert written and outputs([]) == [plain]
-    assert {path: status.st_mtime_ns for path, status in entries().items()} == written
+    assert {path: status.st_ino for path, status in entries().items()} == written
     for path in written:
         os.truncate(path, 10)
     assert outputs([]) == [plain]

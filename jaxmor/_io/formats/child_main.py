@@ -10,10 +10,10 @@ from ..._errors import FileError
 
 
 def answer(parse: Callable[[Path, int], object]) -> None:
-    """Write what `parse` makes of the file and the memory limit, or its error, to stdout."""
+    """Write what `parse` makes of the file and memory limit on stdin, or its error, to stdout."""
     try:
         with contextlib.redirect_stdout(sys.stderr):
-            result = parse(Path(sys.argv[1]), int(sys.argv[2]))
+            result = parse(*pickle.load(sys.stdin.buffer))
     except FileError as error:
         result = error
     except MemoryError as error:

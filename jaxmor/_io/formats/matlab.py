@@ -3,8 +3,6 @@
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import scipy.io
-
 from ..._errors import FileError
 from .child import parsed_in_child
 
@@ -14,6 +12,8 @@ def read_mat(path: Path) -> dict[str, Any]:
 
 
 def write_mat(file: BinaryIO, variables: dict[str, Any]) -> None:
+    import scipy.io  # slow to import, and reading leaves it to the child
+
     try:
         # Compressed variables carry a checksum.
         scipy.io.savemat(file, variables, do_compression=True)
