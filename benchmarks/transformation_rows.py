@@ -1,4 +1,4 @@
-"""A sweep over initial subspaces, and a gradient."""
+"""A sweep over initial subspaces, and gradients."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -10,6 +10,7 @@ import scipy.linalg as la
 from threadpoolctl import threadpool_limits
 
 import jaxmor as jm
+from jaxmor._jax.compilation import quick_options
 
 from .harness import Contender, Row
 from .models import example, state_space
@@ -88,6 +89,19 @@ def bound_of(g: int, gradient: bool) -> Callable:
     return lambda: jax.block_until_ready(both(system))[0]
 
 
+def split_gradient(g: int, quickly: bool) -> Callable:
+    """Its first call is what counts. `quickly` passes the options that the manual gives."""
+
+    def bound(system: jm.SecondOrderSystem) -> Any:
+        return jm.reduce(system, jm.Split(ORDER, formula="fv")).bound(0.2, [1.0], [1.0])
+
+    system = example("triple_chain", g, True)
+    both = jax.jit(
+        jax.value_and_grad(bound), compiler_options=quick_options(0) if quickly else None
+    )
+    return lambda: jax.block_until_ready(both(system))[0]
+
+
 def rows(quick: bool) -> Iterator[Row]:
     g, members = (4, 3) if quick else (33, 256)
     chunked = [Contender("jaxmor, `jm.sweep`", partial(our_sweep, g, members, True), 1e-5)]
@@ -113,3 +127,11 @@ def rows(quick: bool) -> Iterator[Row]:
             Contender("jaxmor, the bound alone", partial(bound_of, g, False), 1e-9),
         ],
     )
+    if not quick:
+        yield Row(
+            "a `Split` bound and its gradient under `jit`, n = 61",
+            [
+                Contender("jaxmor", partial(split_gradient, 20, False), 1e-9),
+                Contender("jaxmor, `compiler_options`", partial(split_gradient, 20, True), 1e-9),
+            ],
+        )
