@@ -59,7 +59,9 @@ def solve_gramians(
     if all(drive is None for drive in drives(system)):
         raise ModelError("Nothing moves this system: B, X0 and V0 are all None. Give at least one.")
     core, embedding = prepare(system, solver, throw, keep_unstable, band)
-    P = controllability_gramians(core) if core.band is None else Channels(None, None, None)
+    P: Channels[Gramian | None] = Channels(None, None, None)
+    if core.band is None:  # a band's come after its own check
+        P = controllability_gramians(core)
     observed = with_observability(core, P)
     if throw and concrete(observed.core.defect) is not None:
         raise_one_of(None, observed.core.defect, DEFECT_ERRORS)
