@@ -11,7 +11,7 @@ class JaxmorError(Exception):
 
 
 class ModelError(JaxmorError, ValueError):
-    """The matrices are no valid model: their shapes, entries or precision, or a singular M."""
+    """The matrices are no valid model: shapes, entries or precision, or a traced singular M."""
 
 
 class UnstableError(ModelError):

@@ -150,8 +150,8 @@ def block(elements: int, *, free: bool = False, damping_ratio: float = 0.02) -> 
         A sparse system with three inputs and three outputs.
 
     Raises:
-        ArgumentError: If `elements` is no whole number of at least 1.
-        ModelError: If `damping_ratio` is no valid ratio.
+        ArgumentError: If `elements` is no whole number of at least 1, or `damping_ratio` is no
+            valid ratio.
         TooLargeError: If the matrices cannot fit in memory.
     """
     elements, sides = require_count("elements", elements), _SIDES

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._core.kept.anchor import counted_rigid_modes
-from .._core.solver_choice import default_solver, krylov_if_large
+from .._core.solver_choice import decompose_densely, krylov_if_large
 from .._core.supports import clamped
 from .._errors import JaxmorError, JaxmorWarning
 from .._io.load import missing
@@ -95,7 +95,8 @@ def _examine(
         system = clamped(system)
         rigid = counted_rigid_modes(system)
         system = replace(system, rigid_modes=rigid)
-        solver = krylov_if_large(system, None, band) or default_solver(system, keep_unstable)
+        large = krylov_if_large(system, None, band)
+        solver = large or decompose_densely(system, None, keep_unstable)[1].primal.solver
         name = type(solver).__name__
         if name != "Krylov" and has_damping:
             say("checking stability")

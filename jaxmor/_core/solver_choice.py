@@ -24,20 +24,12 @@ from .decompose import Decomposed, decomposed, require_dense_memory
 from .kept.anchor import anchor_of, counted_rigid_modes
 from .kept.separate import Keeping
 from .krylov.solver import Krylov
-from .supports import clamped
 
 Solver: TypeAlias = AbstractSolver | Krylov
 
 _KRYLOV_ABOVE = 1000
 # Krylov cannot run inside jit or vmap. There a sparse system stays dense for longer.
 _TRACED_KRYLOV_ABOVE = 3000
-
-
-def default_solver(system: SecondOrderSystem, keep_unstable: bool = False) -> Solver:
-    """The solver that `solver=None` picks. Proving that `Modal` applies costs a decomposition."""
-    system = clamped(system)
-    large = krylov_if_large(system, None)
-    return large or decompose_densely(system, None, keep_unstable)[1].primal.solver
 
 
 def krylov_if_large(

@@ -10,7 +10,7 @@ from typing import TypeVar
 import jax
 
 from .._jax import is_eager
-from .krylov.blas_threads import one_blas_thread
+from .._jax.blas_threads import one_blas_thread
 
 T = TypeVar("T")
 

@@ -94,7 +94,7 @@ def _state_space(system: System, z0: object, w0: object) -> tuple[list[np.ndarra
     single = as_single(system)
     n = single.order
     start = np.r_[_initial(single, "X0", "z0", z0), _initial(single, "V0", "w0", w0)]
-    A, B, C, feedthrough = (x if x is None else np.array(x) for x in explicit_form(single)[:4])
+    A, B, C, feedthrough = (x if x is None else np.array(x) for x in explicit_form(single))
     if B is None:
         B, feedthrough = (
             np.zeros((rows, 1), single.M.dtype) for rows in (2 * n, output_count(single))

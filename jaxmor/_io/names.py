@@ -3,12 +3,14 @@
 import re
 from pathlib import Path
 
+from .._systems.validation import OUTPUT_NAMES
 from .formats.detect import CALCULIX, stem_of, suffix_of
 
 # G is a rotor's gyroscopic matrix, and N holds the constraints N x = 0.
 NAMES = ("M", "D", "K", "B", "C", "Cv", "Ca", "X0", "V0", "A", "E", "G", "N")
 SQUARE = ("M", "D", "K", "A", "E", "G")
-OUTPUTS = ("C", "Cv", "Ca")
+OUTPUTS = OUTPUT_NAMES
+WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+")
 
 # Endings that only a matrix's file has, and those that any table may have.
 MATRIX_SUFFIXES = (".npy", ".mtx", ".mm", ".mmf", ".matrix", ".hb", ".rb", ".rsa", ".rua", ".csa")
@@ -111,7 +113,7 @@ def _words(path: Path) -> list[str]:
 
 
 def _words_of(name: str) -> list[str]:
-    return [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+", name)]
+    return [word.lower() for word in WORD.findall(name)]
 
 
 def _may_hold_a_matrix(path: Path) -> bool:

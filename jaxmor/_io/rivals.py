@@ -1,13 +1,12 @@
 """Keeps apart the models of a folder or a file that holds several, by their names."""
 
-import re
 from collections import Counter
 from collections.abc import Collection
 
 from .._errors import FileError
 from .._jax import warn
 from .formats.detect import CALCULIX, stem_of, suffix_of
-from .names import name_of_file
+from .names import WORD, name_of_file
 from .variables import Roles, Variable, is_scalar, is_shut, naming
 
 
@@ -50,4 +49,4 @@ def _is_stiffness(variable: Variable) -> bool:
 
 def _words(variable: Variable) -> Counter[str]:
     file = stem_of(variable.path) if variable.path else ""
-    return Counter(re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+", f"{file} {variable.key}"))
+    return Counter(WORD.findall(f"{file} {variable.key}"))

@@ -7,7 +7,7 @@ from jaxtyping import Complex, Float
 
 from .._core.kept.anchor import counted_rigid_modes
 from .._errors import ArgumentError, ModelError
-from .._systems.band import Band
+from .._systems.band import Band, angular_edges
 from .._systems.second_order import SecondOrderSystem, replace
 from .modes import wanted_modes
 from .undamped import is_reciprocal
@@ -20,7 +20,7 @@ _Poles = Complex[np.ndarray, " poles"]
 def frequency_grid(systems: list[SecondOrderSystem], band: Band | None) -> Float[np.ndarray, " k"]:
     """For a full system and perhaps a reduced one: over the band, or else around the poles."""
     count = 400 if systems[0].order <= 10_000 else 60  # each point costs a factorisation
-    low, high = 2 * np.pi * np.array(band or (0, np.inf))
+    low, high = angular_edges(band)
     poles = _poles(systems, band if high < np.inf else None, count // 2)
     sizes = abs(poles[poles != 0]) if poles.any() else np.array([1.0 if high == np.inf else high])
     if high == np.inf:

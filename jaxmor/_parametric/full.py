@@ -12,7 +12,7 @@ from .._core.krylov.solver import Krylov
 from .._errors import COUNT_HINT, KEEP_HINT, JaxmorError
 from .._jax import raise_one_of
 from .._jax.matrices import to_numpy
-from .._systems.band import Band
+from .._systems.band import Band, angular_edges
 from .._systems.defects import DEFECT_ERRORS
 from .._systems.parametric import ParametricSystem, system_at
 from .._systems.second_order import SecondOrderSystem
@@ -83,7 +83,7 @@ def require_finite_norms(compression: Compression) -> None:
 
 def frequencies_of(system: SecondOrderSystem, band: Band | None) -> Frequencies:
     """From a system whose unknowns are modes."""
-    low, high = (2 * np.pi * edge for edge in band or (0, np.inf))
+    low, high = angular_edges(band)
     return Frequencies(float(np.append(elastic_frequencies(system), 1.0)[0]), (low, high))
 
 

@@ -5,7 +5,7 @@ ones. A free body's slow poles have no H2 norm. So they are split off, and moved
 a difference between two models still shows.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy  # whose `optimize` loads on first use
@@ -14,6 +14,7 @@ from jaxtyping import Bool, Complex, Float
 
 from .._core.krylov.undamped import symmetrised
 from .._equations.band_rule import band_rule
+from .._equations.decoupling import decoupled
 from .._equations.frequency_rule import frequency_rule
 from .._equations.resolvent import solve_shifted_in_place
 from .dense import DenseSystem, Square
@@ -58,7 +59,7 @@ class FrequencyResponse:
         kept = np.zeros(2 * m, bool)
         if system.rigid:
             kept = self._slow(T, U / scales[:, None]) if like is None else self._nearest(T, like)
-        self._T, right, left = _split(T, U, kept)
+        self._T, right, left = decoupled(T, U, kept)
         self._count = k = int(kept.sum())
         self._positions, self._velocities = np.split(right / scales[:, None], 2)
         self._forced, self._starts = left @ forced, left @ starts
@@ -195,21 +196,6 @@ def _inverted(system: DenseSystem, shift: float, lowest: float) -> tuple[np.ndar
     )
     forced = scales[:, None] * np.vstack([flexibility, shift * flexibility])
     return scales[:, None] * inverse / scales, scales, forced
-
-
-def _split(T: np.ndarray, U: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, ...]:
-    """T in two blocks, the kept poles first, with its right and left bases."""
-    if not kept.any():
-        return T, U, U.conj().T
-    lapack: Any = la.lapack
-    T, U, _, k, *_ = lapack.ztrsen(kept, T, U, job="N")
-    right, left = U.copy(), U.conj().T
-    if k < len(T):
-        Z, scale, _ = lapack.ztrsyl(T[:k, :k], T[k:, k:], T[:k, k:], isgn=-1)
-        right[:, k:] -= U[:, :k] @ Z / scale
-        left[:k] += Z @ left[k:] / scale
-        T[:k, k:] = 0
-    return T, right, left
 
 
 def _decay(poles: Complex[np.ndarray, " N"], shift: float) -> bool:

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from tqdm import tqdm
 
-from .._core.krylov.blas_threads import one_blas_thread
 from .._jax import is_traced, warn
+from .._jax.blas_threads import one_blas_thread
 from .._jax.matrices import to_device
 from .._systems.band import band_in_words
 from .._systems.channels import DRIVE_NAMES, Channels

@@ -9,7 +9,7 @@ from tqdm import tqdm
 from .._core.krylov.compress import Compression
 from .._errors import ArgumentError, ModelError
 from .._sparse.shifted import ShiftedStiffness
-from .._systems.band import Band
+from .._systems.band import Band, angular_edges
 from .._systems.parametric import ParametricSystem, system_at
 from .attachments import attachment_shapes
 from .box import Box, Point, Points, design_in_words
@@ -107,7 +107,7 @@ class Search:
                 self.space.add(new_rigid_modes(self.space, cast(Compression, solved.compression)))
 
     def _resume(self, family: ParametricSystem, box: Box, past: Progress) -> None:
-        low, high = (2 * np.pi * edge for edge in self._demands.band or (0, np.inf))
+        low, high = angular_edges(self._demands.band)
         frequencies = Frequencies(float(past.lowest), (low, high))
         self.setting = Setting(family, box, frequencies, int(past.rigid))
         self._aim, self._centre = float(past.aim), np.asarray(past.centre)

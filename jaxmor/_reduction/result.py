@@ -38,8 +38,8 @@ class Reduction(eqx.Module):
         singular_values: All of them, largest first. For "state" they are the Hankel singular
             values, two for each unknown. Those of other formulas do not bound the error.
         V: The right basis: x ≈ V x̂.
-        Vv: None, but for "state", where x ≈ V x̂ + Vv x̂'.
-        W: The left basis: the reduced B is WᵀB. But for "state", the reduced K is WᵀKV.
+        Vv: None, except with "state", where x ≈ V x̂ + Vv x̂'.
+        W: The left basis: the reduced B is WᵀB. Except with "state", the reduced K is WᵀKV.
         rank: How many reduced unknowns take part. Beyond the Gramians' numerical rank the model is
             padded with oscillators that no channel drives and no output sees. They are overdamped,
             and beyond every true pole.

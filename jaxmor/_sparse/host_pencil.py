@@ -1,6 +1,6 @@
 """Traceable, differentiable solves with large matrices, whose factors stay on the host.
 
-A compiled program cannot hold SuperLU's factors, so they wait in a cache under a hash of the
+A compiled program cannot hold the host's factors, so they wait in a cache under a hash of the
 matrices. Every call carries the matrices too: losing a factorisation costs time, never a result.
 """
 
@@ -221,7 +221,10 @@ def _equilibrate(n: int, weights: np.ndarray, entries: Sequence[np.ndarray]) -> 
         values, (terms, rows, columns) = entries
         values = abs(weights).astype(float).take(terms) * abs(values)
         sizes = scipy.sparse.coo_array((values, (rows, columns)), shape=(n, n))
-    return list(sinkhorn_factors(sizes, 0.2))
+    left, right = sinkhorn_factors(sizes, 0.2)
+    if len(entries) > 1 and np.allclose(sizes @ right, right @ sizes, 1e-10, 0):
+        left = right = np.sqrt(left) * np.sqrt(right)  # a symmetric matrix takes half the work
+    return [left, right]
 
 
 def _factorise_all(n: int, weights: np.ndarray, entries: Sequence[np.ndarray]) -> list[_Factors]:

@@ -1,12 +1,16 @@
 """Sparse factorisation on the host: rslab where it is faster and right, and SuperLU elsewhere."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
+import scipy.linalg as la
 import scipy.sparse as sp
 
 from . import supernodal
 from .superlu import SuperLUFactors
+
+Solve = Callable[[np.ndarray, bool], np.ndarray]  # with a matrix, or with its transpose
 
 
 class Factors(Protocol):
@@ -18,7 +22,7 @@ class Factors(Protocol):
         ...
 
     def solve(self, b: np.ndarray, trans: str = "N") -> np.ndarray:
-        """A⁻¹b; with `trans` "T" or "H", the same for A's transpose or adjoint."""
+        """A⁻¹b; with `trans` "T", the same for A's transpose."""
         ...
 
     def negative_eigenvalues(self) -> int | None:
@@ -65,6 +69,17 @@ class _Guarded:
     def _replaced(self) -> Factors:
         self._factors = SuperLUFactors(self._matrix, self._pivoting)
         return self._factors
+
+
+def solver_for(matrix: sp.csr_array) -> Solve:
+    """As `factorise`, for a real matrix that may be nearly full."""
+    if matrix.nnz < 0.1 * len(matrix.diagonal()) ** 2:
+        factors = factorise(matrix)
+        return lambda b, transposed: factors.solve(b, "T" if transposed else "N")
+    triangles, pivots, failure = la.lapack.dgetrf(matrix.toarray())  # pyright: ignore
+    if failure:
+        raise RuntimeError("The matrix is singular.")
+    return lambda b, transposed: la.lu_solve((triangles, pivots), b, int(transposed), False, False)
 
 
 def is_definite(matrix: sp.csr_array) -> bool:

@@ -1,14 +1,12 @@
 """Solves with K + σM for symmetric M and K, and products with K that do not cancel."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg as la
 import scipy.sparse as sp
 from jaxtyping import Float
 
-from .lu import factorise
+from .lu import Solve, solver_for
 from .threads import ThreadedMatrix
 from .units import power_above
 
@@ -30,7 +28,7 @@ class ShiftedStiffness(NamedTuple):
     """K + σM, factorised free of units."""
 
     scales: Float[np.ndarray, "n 1"]
-    scaled_solve: Callable[[Block], Block]
+    scaled_solve: Solve
 
     @classmethod
     def of(cls, M: sp.csr_array, K: sp.csr_array, shift: float) -> "ShiftedStiffness":
@@ -39,21 +37,12 @@ class ShiftedStiffness(NamedTuple):
         # A give as small as rounding lets multipliers be redundant, and rows be empty.
         scaled = scaled - sp.diags_array(4 * _EPS * (scaled.diagonal() == 0))
         try:
-            return cls(scales, _factorised(scaled))
+            return cls(scales, solver_for(scaled))
         except RuntimeError:  # a mechanism without mass, which no inertia force moves
-            return cls(scales, _factorised(scaled + 16 * _EPS * sp.eye_array(len(scales))))
+            return cls(scales, solver_for(scaled + 16 * _EPS * sp.eye_array(len(scales))))
 
     def solve(self, forces: Block) -> Block:
-        return self.scales * self.scaled_solve(self.scales * forces)
-
-
-def _factorised(matrix: sp.csr_array) -> Callable[[Block], Block]:
-    if matrix.nnz < 0.1 * len(matrix.diagonal()) ** 2:
-        return factorise(matrix).solve
-    triangles, pivots, failure = la.lapack.dgetrf(matrix.toarray())  # pyright: ignore
-    if failure:
-        raise RuntimeError("The matrix is singular.")
-    return lambda b: la.lu_solve((triangles, pivots), b, check_finite=False)
+        return self.scales * self.scaled_solve(self.scales * forces, False)
 
 
 class SlicedMatrix(NamedTuple):

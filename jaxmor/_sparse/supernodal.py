@@ -52,7 +52,7 @@ class SupernodalFactors:
         self._sizes = {"N": sizes @ self._units, "T": self._units @ sizes}
         probe = np.random.default_rng(0).uniform(-1, 1, len(sums)).astype(matrix.dtype)
         skew = matrix @ (self._units * probe) - (self._units * probe) @ matrix
-        self._symmetric = bool((abs(skew) <= 4 * _EPS * self._sizes["N"]).all())
+        self._symmetric = bool((abs(skew) <= 16 * _EPS * self._sizes["N"]).all())
         del sizes
         self._factors = _factorised(with_whole_nodes(matrix), self._symmetric)
         self.nnz: int = self._factors.factor_nnz
@@ -63,8 +63,6 @@ class SupernodalFactors:
             self.solve(load)
 
     def solve(self, b: np.ndarray, trans: str = "N") -> np.ndarray:
-        if trans == "H":
-            return self.solve(b.conj(), "T").conj()
         loads = b.astype(self._matrix.dtype, "C", "safe", copy=False).reshape(len(b), -1)
         if not loads.size:
             return loads.copy()

@@ -12,6 +12,12 @@ BandLike: TypeAlias = Sequence[float] | np.ndarray | None
 Band: TypeAlias = tuple[float, float]  # in hertz
 
 
+def angular_edges(band: Band | None) -> tuple[float, float]:
+    """In radians per unit of time."""
+    low, high = band or (0, np.inf)
+    return 2 * np.pi * low, 2 * np.pi * high
+
+
 def checked_band(band_hz: BandLike) -> Band | None:
     """As two Python numbers; None for all frequencies."""
     if band_hz is None:

@@ -21,17 +21,15 @@ _SINGULAR = ModelError(
 
 
 class ExplicitForm(NamedTuple):
-    """z' = A z + B u, y = C z + feedthrough u, z(0) = X0 z0 + V0 w0, for z = (x, x').
+    """z' = A z + B u, y = C z + feedthrough u, for z = (x, x').
 
-    An absent channel's matrix is None, and without B so is the feedthrough.
+    Without inputs, B and the feedthrough are None.
     """
 
     A: Float[Array, "2*n 2*n"]
     B: Float[Array, "2*n inputs"] | None
     C: Float[Array, "outputs 2*n"]
     feedthrough: Float[Array, "outputs inputs"] | None
-    X0: Float[Array, "2*n positions"] | None
-    V0: Float[Array, "2*n velocities"] | None
 
 
 def explicit_form(system: System) -> ExplicitForm:
@@ -60,15 +58,10 @@ def _explicit(system: SecondOrderSystem) -> tuple[ExplicitForm, Array]:
     if system.Ca is not None:
         C, feedthrough = C + system.Ca @ free, system.Ca @ driven
 
-    def padded(matrix: Array | None, above: int) -> Array | None:
-        return None if matrix is None else jnp.pad(matrix, ((above, n - above), (0, 0)))
-
     form = ExplicitForm(
         A=jnp.vstack([jnp.eye(n, 2 * n, n, M.dtype), free]),
-        B=None if system.B is None else padded(driven, n),
+        B=None if system.B is None else jnp.pad(driven, ((n, 0), (0, 0))),
         C=C,
         feedthrough=None if system.B is None else feedthrough,
-        X0=padded(system.X0, 0),
-        V0=padded(system.V0, n),
     )
     return form, ~jnp.isfinite(solved).all()

@@ -23,7 +23,8 @@ class ModalDamping(eqx.Module):
 
     It means D = M Φ diag(2 ζ ω) Φᵀ M + dampers, where Φ holds the mass-normalised modes and ω their
     angular frequencies. Rigid-body modes and massless motions get no damping from the ratio. M and
-    K must be symmetric and positive semidefinite. A large sparse model never forms this D.
+    K must be symmetric, and M positive semidefinite. A large sparse model never forms this D, and
+    its K must be positive semidefinite too.
 
     Args:
         ratio: The share of critical damping: 0.02 for 2%. Or a table `{hertz: ratio}`, which is

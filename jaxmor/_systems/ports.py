@@ -1,4 +1,4 @@
-"""What single and split systems share: the names of their ports."""
+"""What single, split and parametric systems share: the names of their ports."""
 
 import dataclasses
 from collections.abc import Iterable

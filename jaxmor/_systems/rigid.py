@@ -4,7 +4,6 @@ An export rounds K, which moves a zero eigenvalue to either side. So a mode coun
 rounding could explain its stiffness, and a gap sets it apart from the elastic modes above.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,12 +13,11 @@ from jaxtyping import Float
 
 from .._errors import COUNT_HINT
 from .._jax import warn
-from .._sparse.lu import factorise
+from .._sparse.lu import Solve, solver_for
 from .._sparse.units import equilibration
 from .digits import entry_rounding, written_digits
 
 Shapes = Float[np.ndarray, "n count"]
-_Solve = Callable[[np.ndarray, bool], np.ndarray]
 
 # Quotients of squared frequencies. A cantilever's first two are 39 apart.
 _CLEAR_GAP, _LEAST_GAP = 1000, 50
@@ -175,7 +173,7 @@ class _Scaled(NamedTuple):
     rows: Float[np.ndarray, "n 1"]
     columns: Float[np.ndarray, "n 1"]
     shift: float
-    solve: _Solve
+    solve: Solve
     symmetric: bool
 
     @classmethod
@@ -193,7 +191,7 @@ class _Scaled(NamedTuple):
         rows, columns = rows[:, None], (rows if symmetric else columns)[:, None]
         M, K = (sp.csr_array(A * rows * columns.T) for A in (M, K))
         try:
-            return cls(M, rows, columns, shift, _solver(K + shift * M), symmetric)
+            return cls(M, rows, columns, shift, solver_for(K + shift * M), symmetric)
         except RuntimeError:
             return None
 
@@ -230,14 +228,3 @@ def typical_square(M: sp.csr_array, K: sp.csr_array) -> float:
         if (both := (mass != 0) & (stiffness != 0)).any():
             return float(np.median(abs(stiffness[both].astype(float) / mass[both])))
     return float(abs(K).max() / abs(M).max()) if K.count_nonzero() and M.count_nonzero() else 1.0
-
-
-def _solver(matrix: sp.csr_array) -> _Solve:
-    n = len(matrix.diagonal())
-    if matrix.nnz < 0.1 * n * n:
-        factors = factorise(matrix)
-        return lambda b, transposed: factors.solve(b, "T" if transposed else "N")
-    triangles, pivots, failure = la.lapack.dgetrf(matrix.toarray())  # pyright: ignore
-    if failure:
-        raise RuntimeError("The matrix is singular.")
-    return lambda b, transposed: la.lu_solve((triangles, pivots), b, int(transposed), False, False)

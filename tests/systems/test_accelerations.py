@@ -23,7 +23,8 @@ POINTS = np.array([0.3j, 1 + 2j])
 def test_transfer_functions_and_the_explicit_form(channel):
     expected = laplace(SYSTEM, D, POINTS, channel)
     assert gap(jm.transfer_function(SYSTEM, POINTS, channel), expected) < 1e-13
-    A, B, C, feedthrough, X0, V0 = map(np.asarray, explicit_form(SYSTEM))
+    A, B, C, feedthrough = map(np.asarray, explicit_form(SYSTEM))
+    X0, V0 = np.kron([[1], [0]], THIN["X0"]), np.kron([[0], [1]], THIN["V0"])
     drive = {"input": B, "position": X0, "velocity": V0}[channel]
     values = [C @ np.linalg.solve(s * np.eye(8) - A, drive) for s in POINTS]
     assert gap(values + feedthrough * (channel == "input"), expected) < 1e-13

@@ -27,7 +27,6 @@ def refusal(defect: Defect, detail: str = "") -> JaxmorError:
 class MassSolver(NamedTuple):
     solve: Callable[[np.ndarray, str], np.ndarray] | None  # with M ("N") or Mᵀ; None if singular
     definite: bool  # whether M is known to be positive definite
-    roughly: Callable[[np.ndarray], np.ndarray] | None = None  # M⁻¹, to a few digits at least
 
 
 def mass_solver(pencil: ScaledPencil, given: sp.csr_array) -> MassSolver:
@@ -37,14 +36,14 @@ def mass_solver(pencil: ScaledPencil, given: sp.csr_array) -> MassSolver:
         raise refusal(Defect.SINGULAR_M)
     if pencil.symmetric[0] and _conjugate_gradients(M, pencil.probe(), 1e-10) is not None:
 
-        def solve(forces: np.ndarray, trans: str = "N", tol: float = _EPS) -> np.ndarray:
-            columns = for_each_column(partial(_conjugate_gradients, M, tol=tol), forces, M.nnz)
+        def solve(forces: np.ndarray, trans: str) -> np.ndarray:
+            columns = for_each_column(partial(_conjugate_gradients, M, tol=_EPS), forces, M.nnz)
             found = [column for column in columns if column is not None]
             if len(found) < len(columns):
                 return factorise(M).solve(forces, trans)
             return np.reshape(found, forces.T.shape).T
 
-        return MassSolver(solve, True, partial(solve, tol=1e-3))
+        return MassSolver(solve, True)
     if has_singular_mass(given) or (factors := regular_factors(M, pencil.probe())) is None:
         return MassSolver(None, False)
     if not M.diagonal().all():
@@ -53,7 +52,7 @@ def mass_solver(pencil: ScaledPencil, given: sp.csr_array) -> MassSolver:
             "Reorder the rows of M, D, K and B so that equation i is that of unknown i."
         )
     definite = pencil.symmetric[0] and factors.negative_eigenvalues() == 0
-    return MassSolver(factors.solve, definite, factors.solve)
+    return MassSolver(factors.solve, definite)
 
 
 def refuse_lasting_motion(pencil: ScaledPencil, definite_mass: bool, stiffness: Factors) -> None:

@@ -61,6 +61,9 @@ class Basis:
         n = pencil.size
         self.pencil, self.size, self.turns = pencil, 0, 0
         M, D, K = pencil.M, pencil.D, sp.csr_array(pencil.K, dtype=product_type)
+        if pencil.symmetric[2] and product_type is not np.float64:
+            # Only one triangle is projected, in which K's skew rounding would not cancel.
+            K = sp.csr_array((K + K.T) / 2)
         self.mass = ThreadedMatrix(M)
         # Each matrix to project, and its transpose where that differs.
         self._sides = {

@@ -11,8 +11,9 @@ from tqdm import tqdm
 
 from ..._errors import ArgumentError, ModelError, SolverError
 from ..._jax import concrete, is_traced, raise_if, warn
+from ..._jax.blas_threads import one_blas_thread
 from ..._jax.matrices import to_device
-from ..._systems.band import Band, BandLike, checked_band
+from ..._systems.band import Band, BandLike, angular_edges, checked_band
 from ..._systems.channels import Channels
 from ..._systems.damping_forms import with_damping_matrix
 from ..._systems.defects import Defect
@@ -23,7 +24,6 @@ from ..._systems.split import System, as_single
 from ..accelerations import require_bounded_band
 from ..supports import clamped
 from .admissibility import refusal
-from .blas_threads import one_blas_thread
 from .derivative import with_derivative
 from .far_modes import with_far_masses, with_far_modes
 from .galerkin import project_on_basis
@@ -170,8 +170,8 @@ def compressed(
     known = cast(SecondOrderSystem, concrete(system))  # holding keeps known values known
     dtype = np.dtype(known.M.dtype)
     tol = solver.tol or _DEFAULT_TOL[dtype.name]
-    low, high = (2 * np.pi * edge for edge in band or (0, np.inf))
-    goal = Goal(tol, solver.max_size, keep_unstable, (low, high), known.Ca is not None, any_start)
+    edges = angular_edges(band)
+    goal = Goal(tol, solver.max_size, keep_unstable, edges, known.Ca is not None, any_start)
     with (
         one_blas_thread(),
         tqdm(

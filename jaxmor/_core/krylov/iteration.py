@@ -11,7 +11,7 @@ from ..._jax import require_memory
 from ..._sparse.lu import Factors
 from ..._systems.defects import Defect
 from ..._systems.second_order import SecondOrderSystem
-from .admissibility import MassSolver, refusal, refuse_lasting_motion
+from .admissibility import refusal, refuse_lasting_motion
 from .any_start import StartLoads
 from .basis import Basis
 from .estimate import Change, compare
@@ -141,9 +141,7 @@ class _Space:
         start = np.vstack([ports.X0, kicks, adjoint_kicks])
         basis.add(limits.shapes)
         start = basis.add(start if start.any() else pencil.probe()[None])
-        self._require_room()
-        if pencil.ratios is not None and pencil.is_modal and goal.has_top:
-            self._step_from_the_top(start, mass)
+        self._require_room("The inputs, outputs and initial vectors")
         sides = {"N": (ports.X0, kicks), "T": (ports.X0[:0], adjoint_kicks)}
         if all(pencil.symmetric):
             sides = {"N": (ports.X0, np.vstack([kicks, adjoint_kicks]))}
@@ -162,7 +160,8 @@ class _Space:
             # A free body has no shift at zero, and a band need not reach down to its static gain.
             modal = isinstance(self._sequences[0], ModalSequence)
             self._step(5 if modal else 10, limits.origin, stiffness)
-        self._require_room()
+        # With no room to grow, the first round would find no change and call that converged.
+        self._require_room("The first steps, which rigid-body and massless motions need,")
         if pencil.ratios is not None and not pencil.is_modal:
 
             def latest() -> Surrogate:
@@ -170,19 +169,12 @@ class _Space:
 
             self._sequences = [ResidualSequence(basis, ports, goal.edges, latest)]
 
-    def _require_room(self) -> None:
+    def _require_room(self, contents: str) -> None:
         if self._max_size <= self.basis.size < self.basis.pencil.size:
             raise ArgumentError(
-                "The inputs, outputs and initial vectors alone fill Krylov's max_size of "
-                f"{self._max_size} basis vectors. Raise it."
+                f"{contents} alone fill Krylov's max_size of {self._max_size} basis vectors. "
+                "Raise it."
             )
-
-    def _step_from_the_top(self, rows: np.ndarray, mass: MassSolver) -> None:
-        """A ratio damps as the root of stiffness, which steps at zero follow only slowly."""
-        basis = self.basis
-        if mass.roughly and 8 * basis.size < min(self._max_size, basis.pencil.size):
-            for _ in range(2):
-                rows = basis.add(mass.roughly(basis.pencil.K @ rows.T).T)
 
     def _step(self, times: int, shift: complex, factors: Factors) -> None:
         for sequence in times * self._sequences:

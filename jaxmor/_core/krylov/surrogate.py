@@ -1,11 +1,12 @@
 """The system projected on the basis so far, in the coordinates of its undamped modes."""
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
 
+from ..._equations.decoupling import decoupled
 from ..._systems.defects import Defect
 from .admissibility import refusal
 from .any_start import StartLoads
@@ -225,14 +226,8 @@ class Surrogate:
         unstable = self._lasts(poles) & ~slow & self.limits.keep_unstable
         if not (slow | unstable).any():
             return form
-        lapack: Any = la.lapack
-        T, U, _, m, *_ = lapack.ztrsen(slow | unstable, T, np.eye(len(T)), job="N")
-        starts, outputs = starts @ U.conj(), outputs @ U
-        if m < len(T):
-            Z, scale, _ = lapack.ztrsyl(T[:m, :m], T[m:, m:], T[:m, m:], isgn=-1)
-            starts[:, :m] += starts[:, m:] @ Z.T / scale
-            outputs[:, m:] -= outputs[:, :m] @ Z / scale
-            T[:m, m:] = 0
+        T, right, left = decoupled(T, np.eye(len(T)), slow | unstable)
+        starts, outputs, m = starts @ left.T, outputs @ right, int(np.sum(slow | unstable))
         moved = np.triu(la.inv(np.eye(m) + lowest * T[:m, :m]))
         T[:m, :m], starts[:, :m] = moved @ T[:m, :m], starts[:, :m] @ moved.T
         return _Triangular(T, starts, outputs, poles[unstable])

@@ -1,4 +1,4 @@
-"""One BLAS thread for the length of a compression.
+"""One BLAS thread for a stretch of work.
 
 NumPy and SciPy each keep a pool of them, which fight each other and the sparse solver's threads.
 """
