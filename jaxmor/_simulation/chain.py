@@ -26,9 +26,10 @@ def solve_chain(table: Table, entries: Entry, drives: States, count: Int[Array, 
 
     def drives_of(states: States) -> States:
         taken = (jnp.arange(len(states) - 1) < count)[:, None]
-        return states.at[1:].add(
-            -jnp.where(taken, states[:-1] + free.changes(entries, states[:-1]), 0)
-        )
+        # A linear map is its own derivative, and JAX 0.7 transposes a loop only in that form.
+        before, rest = states[:-1], jnp.zeros_like(states[:-1])
+        changes = jax.jvp(lambda zs: free.changes(entries, zs), (rest,), (before,))[1]
+        return states.at[1:].add(-jnp.where(taken, before + changes, 0))
 
     def forwards(_: object, drives: States) -> States:
         def step(k: Array, carry: tuple[Array, States]) -> tuple[Array, States]:
