@@ -13,7 +13,7 @@ from ..._systems.damping_forms import with_dampers_only
 from ..._systems.modal_damping import ModalDamping, with_dampers
 from ..._systems.rigid import typical_square
 from ..._systems.second_order import SecondOrderSystem
-from ..._systems.spectrum import PAIR_ERRORS, pair_fault, symmetric_part
+from ..._systems.spectrum import PAIR_ERRORS, is_symmetric, pair_fault, symmetric_part
 
 # Structure that holds to this many units of rounding, row by row, is taken to be exact.
 _ROUNDING_UNITS = 32
@@ -77,7 +77,7 @@ def scaled_pencil(system: SecondOrderSystem) -> ScaledPencil:
         inertias = np.where(inertias != 0, inertias, np.divide(K.diagonal(), typical_square(M, K)))
     weights = np.where(inertias < 0, -1.0, 1.0)
     if ratios is not None:
-        M, K = (symmetric_part(A) for A in raise_one_of((M, K), pair_fault(M, K), PAIR_ERRORS))
+        M, K = raise_one_of((M, K), pair_fault(M, K), PAIR_ERRORS)
     elif not all(
         is_nearly_symmetric(scaled_matrix(A, weights, _units(inertias)), rounding)
         for A in (M, D, K)
@@ -85,6 +85,9 @@ def scaled_pencil(system: SecondOrderSystem) -> ScaledPencil:
         weights = weights * _symmetrising_weights(M, D, K, rounding)
     units = _units(weights * inertias)
     M, D, K = (scaled_matrix(A, weights, units) for A in (M, D, K))
+    if ratios is not None:  # averaging would round K again, and move a slender part's first mode
+        skew = _ROUNDING_UNITS / 4 * float(np.finfo(float).eps)
+        M, K = (A if is_nearly_symmetric(A, skew) else symmetric_part(A) for A in (M, K))
     m, d, k = (is_nearly_symmetric(A, rounding) for A in (M, D, K))
     rayleigh = (rayleigh_fit if ratios is None else _fitted_dampers)(M, D, K, rounding)
     unknowns = np.arange(len(units))
@@ -117,7 +120,7 @@ def _row_sums(A: sp.csr_array) -> np.ndarray:
 
 
 def is_nearly_symmetric(A: sp.csr_array, rounding: float) -> bool:
-    return bool((_row_sums(A - A.T) <= rounding * _row_sums(A)).all())
+    return is_symmetric(A) or bool((_row_sums(A - A.T) <= rounding * _row_sums(A)).all())
 
 
 def rayleigh_fit(

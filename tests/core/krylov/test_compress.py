@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
+import scipy.sparse.linalg
 
 import jaxmor as jm
 from jaxmor._equations.frequency_rule import frequency_rule
@@ -90,11 +91,17 @@ def test_the_result_is_in_modal_coordinates_with_exact_structure():
     np.testing.assert_allclose(V @ s.V0, full.V0, atol=1e-12)
 
 
-def test_a_stiff_beam_keeps_its_first_frequency_beyond_the_precision_of_plain_products():
+@pytest.mark.parametrize("skewed", [False, True])
+def test_a_stiff_beam_keeps_its_first_frequency_beyond_the_precision_of_plain_products(skewed):
     if np.finfo(np.longdouble).eps == np.finfo(float).eps:
         pytest.skip("this platform has no type wider than float64")
-    full = jm.examples.cantilever(1000)
-    result = jm.compress(full)
+    full, band = jm.examples.cantilever(1000), None
+    if skewed:  # in the last bit, as assembly leaves it
+        K, band = to_scipy(full.K), (0, 2 * float(jm.modes(full, 1).frequencies_hz[0]))
+        upper = sp.triu(K, 1, "csr")
+        upper.data = np.spacing(upper.data) * np.random.default_rng(0).integers(2, size=upper.nnz)
+        full = jm.SecondOrderSystem(full.M, jm.ModalDamping(0.01), K + upper, full.B, full.C)
+    result = jm.compress(full, band_hz=band)
     mode = [Fraction(value) for value in np.asarray(result.basis)[:, 0]]
 
     def exact_form(A):
@@ -168,6 +175,13 @@ def test_a_tolerance_below_rounding_stops_there_and_reports_it():
     norm = h2_distance(*2 * [modal_sum(result.system)])[1][0]
     assert result.converged and result.system.order < 400
     assert 1e-15 * norm < result.errors.input < 1e-4 * norm
+
+
+def test_a_smooth_start_takes_few_vectors_in_a_band():
+    block = jm.examples.block(22)
+    bent = scipy.sparse.linalg.spsolve(to_scipy(block.K), np.asarray(block.B)[:, 0])
+    full = jm.SecondOrderSystem(block.M, block.D, block.K, block.B[:, 0], block.C, X0=bent)
+    assert jm.compress(full, band_hz=(0, 3000)).system.order <= 96
 
 
 def test_the_same_system_gives_the_same_basis():
