@@ -99,5 +99,5 @@ class _Exponential(LinearSolver):
         rest = jnp.zeros_like(self.table.field[:, 0])
         if self.withheld is None:
             return jnp.tile(rest, 2)
-        jumps = self.clock.in_cells(self.withheld.times)
-        return jnp.append(rest, self.withheld.velocity((step.start <= jumps) & (jumps < step.end)))
+        due = self.clock.falls_in(self.withheld.times, step.start, step.end)
+        return jnp.append(rest, self.withheld.velocity(due))

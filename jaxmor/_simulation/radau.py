@@ -140,9 +140,8 @@ class _Radau(LinearSolver):
         inputs = inputs[..., None] if self.scout is None else self.scout.inputs(inputs)
         if self.withheld is not None:
             # A step across a jump is very short, unless the jump is at one of its ends.
-            jumps, first = self.clock.in_cells(self.withheld.times), self.clock.problem.ts[0]
-            jumps += 8 * epsilon(step) * (abs(first) / self.clock.cell + jumps)
-            state = state.at[1, :, 0].add(self.withheld.velocity((t0 <= jumps) & (jumps < t1)))
+            due = self.clock.falls_in(self.withheld.times, t0, t1)
+            state = state.at[1, :, 0].add(self.withheld.velocity(due))
         motion = self._motion(state[..., :1], step, inputs[..., :1])
         saved = self.clock.problem.saved(*motion[1][..., 0])
         if self.squares and self.clock.problem.weights is not None:

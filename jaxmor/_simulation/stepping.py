@@ -87,6 +87,14 @@ class Clock(eqx.Module):
         rounding = 4 * epsilon(times) * (abs(times) + abs(first)) / self.cell
         return jnp.where(abs(marks - marks.round()) <= rounding, marks.round(), marks)
 
+    def falls_in(
+        self, times: Float[Array, " times"], t0: Array, t1: Array
+    ) -> Bool[Array, " times"]:
+        """A time at which a step starts is in that step, however it rounds here."""
+        marks = self.in_cells(times)
+        marks += 8 * epsilon(marks) * (abs(self.problem.ts[0]) / self.cell + marks)
+        return (t0 <= marks) & (marks < t1)
+
     def sample(
         self, start: Array, end: Array, pace: ArrayLike, rtol: Array, probe: bool
     ) -> tuple[Float[Array, "stages signals"], Float[Array, ""]]:

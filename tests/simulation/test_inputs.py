@@ -119,6 +119,24 @@ def test_derivatives_by_a_zero_amplitude_and_by_a_switching_time(system, options
 
 
 @slow
+def test_a_switching_time_is_not_moved_a_step_by_rounding():
+    ts = np.r_[0, np.sort(np.random.default_rng(0).uniform(0, 40, 40)), 40]
+
+    def weighted(off, k):
+        def u(t):
+            return jnp.where((t >= 1.1) & (t < off), jnp.sin(700 * t), 0)
+
+        system = jm.SecondOrderSystem(np.eye(1), 0.05 * np.eye(1), k * jnp.eye(1), [1.0], [1.0])
+        return jm.simulate(system, ts, u, jump_ts=[1.1, off])[:, 0] @ np.cos(ts)
+
+    slope, omega = jax.jit(jax.grad(weighted)), (1e4 - 0.025**2) ** 0.5
+    for off in (39.1, 39.0, 30.1):
+        since = np.maximum(ts - off, 0)
+        kicked = np.sin(700 * off) * np.exp(-0.025 * since) * np.sin(omega * since) / omega
+        np.testing.assert_allclose(slope(off, 1e4), kicked @ np.cos(ts), rtol=1e-7)
+
+
+@slow
 def test_a_switching_time_has_no_second_derivative():
     def last(off):
         return jm.simulate(MASSES, TS, pulse(0.0, off), jump_ts=off, max_steps=16)[-1, 0]
