@@ -62,7 +62,7 @@ def pair_fault(M: sp.csr_array, K: sp.csr_array) -> int:
     scales = symmetric_scales(sp.csr_array(M, dtype=float), sp.csr_array(K, dtype=float), shift)
     masses = np.sqrt(abs(M.diagonal()).astype(float))
     for A, units in ((K, scales), (M, 1 / np.where(masses > 0, masses, masses.max() or 1))):
-        if not is_symmetric(A) and abs((A - A.T) * units[:, None] * units).max() > slack:
+        if not is_exactly_symmetric(A) and abs((A - A.T) * units[:, None] * units).max() > slack:
             return NOT_SYMMETRIC
     return NEGATIVE_MASS * bool((M.diagonal() < 0).any())
 
@@ -73,7 +73,7 @@ def symmetric_part(A: sp.csr_array) -> sp.csr_array:
     return sp.csr_array(A / 2 + A.T / 2)
 
 
-def is_symmetric(A: sp.csr_array) -> bool:
+def is_exactly_symmetric(A: sp.csr_array) -> bool:
     """Entry for entry, as it is stored. That is several times quicker to see than A - Aᵀ."""
     B = A.tocsc()
     return all(map(np.array_equal, (A.indptr, A.indices, A.data), (B.indptr, B.indices, B.data)))

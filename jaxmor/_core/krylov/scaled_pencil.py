@@ -13,7 +13,7 @@ from ..._systems.damping_forms import with_dampers_only
 from ..._systems.modal_damping import ModalDamping, with_dampers
 from ..._systems.rigid import typical_square
 from ..._systems.second_order import SecondOrderSystem
-from ..._systems.spectrum import PAIR_ERRORS, is_symmetric, pair_fault, symmetric_part
+from ..._systems.spectrum import PAIR_ERRORS, is_exactly_symmetric, pair_fault, symmetric_part
 
 # Structure that holds to this many units of rounding, row by row, is taken to be exact.
 _ROUNDING_UNITS = 32
@@ -120,7 +120,7 @@ def _row_sums(A: sp.csr_array) -> np.ndarray:
 
 
 def is_nearly_symmetric(A: sp.csr_array, rounding: float) -> bool:
-    return is_symmetric(A) or bool((_row_sums(A - A.T) <= rounding * _row_sums(A)).all())
+    return is_exactly_symmetric(A) or bool((_row_sums(A - A.T) <= rounding * _row_sums(A)).all())
 
 
 def rayleigh_fit(
