@@ -38,11 +38,21 @@ def impulses(problem: Problem, kicks: Callable[[], Float[Array, "n inputs"]]) ->
     inside = (times >= ts[0]) & (times < ts[-1])
     at = jnp.where(inside, times, (ts[0] + ts[-1]) / 2)
     near = 8 * epsilon(ts) * jnp.maximum(abs(at), abs(ts[0]) + (ts[-1] - ts[0]) / 256)
+    first, last = (jnp.where(inside, end, at) for end in _cluster_ends(times, 2 * near))
     # u need not be defined before the start, and a jump there then has no earlier side.
-    sides = problem.inputs(jnp.concatenate([at - near, at + near]))
+    sides = problem.inputs(jnp.concatenate([first - near, last + near]))
     before, after = jnp.split(sides, 2)
     drop = jnp.where(jnp.isfinite(before), before - after, 0)
-    # A time that is named twice is still one jump.
-    repeats = jnp.searchsorted(times, at + near, side="right") - jnp.searchsorted(times, at - near)
+    repeats = jnp.searchsorted(times, last, side="right") - jnp.searchsorted(times, first)
     delays = jnp.where(inside, problem.jumps - times, 0) / jnp.maximum(repeats, 1).astype(ts.dtype)
     return Impulses(jnp.where(inside, times, jnp.inf), drop * delays[:, None], kicks())
+
+
+def _cluster_ends(
+    times: Float[Array, " jumps"], near: Float[Array, " jumps"]
+) -> tuple[Float[Array, " jumps"], Float[Array, " jumps"]]:
+    """Sorted times that rounding cannot tell apart are one jump: the first and last of each's."""
+    joined = jnp.diff(times) <= jnp.minimum(near[1:], near[:-1])
+    first = jax.lax.cummax(jnp.where(jnp.pad(joined, (1, 0)), -jnp.inf, times))
+    last = jax.lax.cummin(jnp.where(jnp.pad(joined, (0, 1)), jnp.inf, times), reverse=True)
+    return first, last

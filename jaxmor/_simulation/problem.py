@@ -24,6 +24,7 @@ class Problem(eqx.Module):
     states: bool = eqx.field(static=True)
     # Under differentiation, which of u's parameters have derivatives.
     varied: tuple[bool, ...] | None = eqx.field(static=True, default=None)
+    switched: bool = eqx.field(static=True, default=False)  # whether the jumps have derivatives
     shortest: Float[Array, ""] | None = None  # the least step, if M is known to be singular
     weights: Float[Array, "outputs n"] | None = None  # W with W M = Ca, if there is a Ca
     projected: bool = eqx.field(static=True, default=False)  # whether the unknowns are Ritz modes
@@ -45,6 +46,10 @@ class Problem(eqx.Module):
     @property
     def directions(self) -> int:
         """How many derivatives of u the steps must resolve."""
+        return self._slope_count + self.switched
+
+    @property
+    def _slope_count(self) -> int:
         varied = self.varied or ()
         return self.u.directions(varied) if self.u is not None and any(varied) else 0
 
@@ -71,12 +76,20 @@ class Problem(eqx.Module):
         )
 
     def signals(self, times: Float[Array, " times"]) -> Float[Array, "times signals"]:
-        """u, followed by its derivative in each direction."""
-        if not self.directions:
-            return self.inputs(times)
-        u, at = jax.lax.stop_gradient((self.u, times))
-        slopes = jax.vmap(lambda t: u.slopes(self.varied, t).ravel())(at)  # pyright: ignore
-        return jnp.hstack([self.inputs(times), jnp.where(jnp.isfinite(slopes), slopes, 0)])
+        """u, followed by its derivative in each direction.
+
+        The derivative by a jump's time is an impulse, so a stair stands in for it. Without one
+        the steps would pass over a jump that is small beside u.
+        """
+        blocks = [self.inputs(times)]
+        u, jumps, at = jax.lax.stop_gradient((self.u, self.jumps, times))
+        if self._slope_count:
+            slopes = jax.vmap(lambda t: u.slopes(self.varied, t).ravel())(at)  # pyright: ignore
+            blocks.append(jnp.where(jnp.isfinite(slopes), slopes, 0))
+        if self.switched and jumps is not None:
+            stairs = ((self.ts[0] <= jumps) & (jumps <= at[:, None])).sum(axis=1, keepdims=True)
+            blocks.append(stairs * jnp.ones_like(blocks[0]))
+        return jnp.hstack(blocks)
 
     def outputs(self, x: Float[Array, "*batch n"], v: Float[Array, "*batch n"]) -> Array:
         pairs = ((self.system.C, x), (self.system.Cv, v))

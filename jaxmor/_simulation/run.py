@@ -168,17 +168,18 @@ def _differentiable_jvp(
             "simulate has no derivative with respect to ts. Pass jax.lax.stop_gradient(ts); to "
             "vary the unit of time, scale M and D instead."
         )
-    if moving.jumps is not None and task.problem.massless:
+    switched = moving.jumps is not None
+    if switched and task.problem.massless:
         raise ArgumentError(
             "With a singular M, simulate has no derivative with respect to jump_ts. Give u a "
             "smooth ramp in place of the jump, or simulate a reduced model."
         )
-    if moving.jumps is not None:
+    if switched:
         task = eqx.tree_at(lambda t: t.problem.jumps, task, replace_fn=constant_jumps)
     varied = () if moving.u is None else tuple(x is not None for x in moving.u.parameters)
 
     def solve(task: Task) -> Result:
-        problem = dataclasses.replace(task.problem, varied=varied)
+        problem = dataclasses.replace(task.problem, varied=varied, switched=switched)
         if problem.u is None and problem.small and task.choice.tree() is None:
             problem = _with_zero_input(problem)
         return _solve(task._replace(problem=problem), max_steps, route)

@@ -137,6 +137,40 @@ def test_a_switching_time_is_not_moved_a_step_by_rounding():
 
 
 @slow
+@pytest.mark.parametrize(
+    ("system", "options"),
+    [(PADDED, {}), (MASSES, {"solver": diffrax.Tsit5()})],
+    ids=["radau", "diffrax"],
+)
+def test_the_time_of_a_small_jump_has_its_derivative(system, options):
+    ts, off, height = TS / 10, 0.583, 1e-6
+
+    def output(off):
+        def u(t):
+            return 1 + jnp.where(t < off, height, 0)
+
+        return jm.simulate(system, ts, u, jump_ts=[off], rtol=1e-5, **options)
+
+    struck = MASSES.with_initial(V0=np.eye(4)[0])
+    expected = height * exact(struck, np.append(off, np.maximum(ts, off)), w0=1.0)[1:]
+    assert gap(jax.jacfwd(output)(off), expected) < 1e-3
+
+
+@slow
+def test_jumps_a_few_roundings_apart_have_the_derivative_of_their_sum():
+    def last(off, gap):
+        def u(t):
+            return jnp.where(t < off, 1.0, 0) + jnp.where(t >= off + gap, 2.0, 0)
+
+        return jm.simulate(MASSES, TS, u, jump_ts=[off, off + gap])[-1, 0]
+
+    slope, struck = jax.jit(jax.grad(last)), MASSES.with_initial(V0=np.eye(4)[0])
+    found = [slope(3.3, count * np.spacing(3.3)) for count in range(40)]
+    expected = -exact(struck, np.array([3.3, TS[-1]]), w0=1.0)[-1, 0]
+    np.testing.assert_allclose(found, expected, rtol=1e-7)
+
+
+@slow
 def test_a_switching_time_has_no_second_derivative():
     def last(off):
         return jm.simulate(MASSES, TS, pulse(0.0, off), jump_ts=off, max_steps=16)[-1, 0]
