@@ -222,8 +222,10 @@ def _equilibrate(n: int, weights: np.ndarray, entries: Sequence[np.ndarray]) -> 
         values = abs(weights).astype(float).take(terms) * abs(values)
         sizes = scipy.sparse.coo_array((values, (rows, columns)), shape=(n, n))
     left, right = sinkhorn_factors(sizes, 0.2)
-    if len(entries) > 1 and np.allclose(sizes @ right, right @ sizes, 1e-10, 0):
-        left = right = np.sqrt(left) * np.sqrt(right)  # a symmetric matrix takes half the work
+    # A symmetric matrix takes the sparse solver half the work. LAPACK's LU would gain nothing.
+    wide = len(entries) > 1 and _narrow_width(n, *entries[1][1:]) is None
+    if wide and np.allclose(sizes @ right, right @ sizes, 1e-10, 0):
+        left = right = np.sqrt(left) * np.sqrt(right)
     return [left, right]
 
 
@@ -256,9 +258,14 @@ def _dense_factors(matrix: np.ndarray) -> _Factors:
     return _SINGULAR if singular else factors
 
 
-def _sparse_factors(n: int, values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> _Factors:
+def _narrow_width(n: int, rows: np.ndarray, columns: np.ndarray) -> int | None:
+    """How far the entries lie from the diagonal, if they about fill that band."""
     width = int(np.max(abs(rows - columns), initial=0))
-    if width * n <= len(values):
+    return width if width * n <= len(rows) else None
+
+
+def _sparse_factors(n: int, values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> _Factors:
+    if (width := _narrow_width(n, rows, columns)) is not None:
         return _banded_factors(n, width, values, rows, columns)
     try:
         lu = factorise(scipy.sparse.csc_array((values, (rows, columns)), shape=(n, n)))
