@@ -10,7 +10,7 @@ from pathlib import Path
 from types import ModuleType
 
 COMMIT = "c5818f2"
-NAME = "the first release"
+NAME = "jaxmor's first release"  # as one of ours, it is timed again after it has compiled
 _GIT = ("git", "-C", str(Path(__file__).parents[1]))
 
 
