@@ -87,8 +87,9 @@ class Problem(eqx.Module):
             slopes = jax.vmap(lambda t: u.slopes(self.varied, t).ravel())(at)  # pyright: ignore
             blocks.append(jnp.where(jnp.isfinite(slopes), slopes, 0))
         if self.switched and jumps is not None:
-            stairs = ((self.ts[0] <= jumps) & (jumps <= at[:, None])).sum(axis=1, keepdims=True)
-            blocks.append(stairs * jnp.ones_like(blocks[0]))
+            passed = jnp.searchsorted(jumps, at, side="right", method="scan_unrolled")
+            stairs = (passed - (jumps < self.ts[0]).sum()).clip(0)
+            blocks.append(stairs[:, None] * jnp.ones_like(blocks[0]))
         return jnp.hstack(blocks)
 
     def outputs(self, x: Float[Array, "*batch n"], v: Float[Array, "*batch n"]) -> Array:
