@@ -9,6 +9,7 @@ from ._equations.solvers.bartels_stewart import BartelsStewart as BartelsStewart
 from ._equations.solvers.kronecker import Kronecker as Kronecker
 from ._equations.solvers.modal import Modal as Modal
 from ._equations.solvers.sign_function import SignFunction as SignFunction
+from ._equations.solvers.squared_smith import SquaredSmith as SquaredSmith
 from ._errors import ArgumentError as ArgumentError
 from ._errors import FileError as FileError
 from ._errors import JaxmorError as JaxmorError
@@ -51,6 +52,7 @@ from ._systems.condense import condense as condense
 from ._systems.constraints.constrain import constrain as constrain
 from ._systems.modal_damping import ModalDamping as ModalDamping
 from ._systems.parametric import ParametricSystem as ParametricSystem
+from ._systems.results import RESULTS as RESULTS
 from ._systems.second_order import SecondOrderSystem as SecondOrderSystem
 from ._systems.split import SplitSystem as SplitSystem
 from ._systems.structural import equivalent_viscous as equivalent_viscous

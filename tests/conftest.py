@@ -20,6 +20,21 @@ if jax.__version_info__[:2] == (0, 10):
 os.environ.setdefault("XLA_FLAGS", QUICK)
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--as-accelerator",
+        action="store_true",
+        help="run the algorithms that an accelerator gets, on whatever device there is",
+    )
+
+
+def pytest_configure(config):
+    if config.getoption("--as-accelerator"):
+        from .responses import as_accelerator
+
+        config.add_cleanup(as_accelerator().stop)
+
+
 MOST_NEW_MAPS = 12_000  # about 2 GB of compiled programs
 
 

@@ -117,3 +117,14 @@ def cuda_text(function, *arguments):
     """
     with mock.patch.object(jax.interpreters.mlir.ModuleContext, "get_backend", return_value=None):
         return jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+
+
+def as_accelerator():
+    """From now on jaxmor takes an accelerator's algorithms, until the result's `stop`."""
+
+    def second(*operands, cpu, default):
+        return jax.lax.platform_dependent(*operands, tpu=cpu, default=default)
+
+    patch = mock.patch("jaxmor._jax.platform.platform_dependent", second)
+    patch.start()
+    return patch

@@ -1,4 +1,4 @@
-"""The command's compilation cache: JAX's own and `programs`, in the user's cache folder."""
+"""The command's compilation cache: JAX's own, in the user's cache folder."""
 
 import hashlib
 import os
@@ -7,13 +7,13 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
 
 import platformdirs
 
-MOST_BYTES = 64 * 2**20  # for each of the two
+MOST_BYTES = 128 * 2**20
 _TROUBLE = "persistent compilation cache entry"  # in JAX's warnings
 
 
@@ -31,7 +31,6 @@ def compilation_cache() -> Iterator[None]:
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     import jax
 
-    jax.config.update("jax_enable_x64", True)  # as the command does, before `Programs` reads it
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_compilation_cache_max_size", MOST_BYTES)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
@@ -45,21 +44,9 @@ def compilation_cache() -> Iterator[None]:
 
     warnings.showwarning = show_or_empty
     try:
-        with _whole_programs(folder):
-            yield
+        yield
     finally:
         warnings.showwarning = show
-
-
-def _whole_programs(folder: Path) -> AbstractContextManager[None]:
-    import jax
-
-    from .._jax.compilation import running_by
-    from .programs import Programs
-
-    if jax.default_backend() != "cpu" or jax.device_count() > 1:
-        return nullcontext()
-    return running_by(Programs(folder, MOST_BYTES))
 
 
 def _usable_folder() -> Path | None:

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._core.kept.anchor import counted_rigid_modes
+from .._core.krylov.solver import Krylov
 from .._core.solver_choice import decompose_densely, krylov_if_large
 from .._core.supports import clamped
 from .._errors import JaxmorError, JaxmorWarning
@@ -97,7 +98,7 @@ def _examine(
         system = replace(system, rigid_modes=rigid)
         large = krylov_if_large(system, None, band)
         solver = large or decompose_densely(system, None, keep_unstable)[1].primal.solver
-        name = type(solver).__name__
+        name = "Krylov" if isinstance(solver, Krylov) else solver.name
         if name != "Krylov" and has_damping:
             say("checking stability")
             h2_norms(system, solver=solver, keep_unstable=keep_unstable, band_hz=band)
@@ -148,4 +149,6 @@ def _damping(system: SecondOrderSystem, solver: str | None) -> str:
     if abs(entries[:, :2] @ fit - entries[:, 2]).max() <= _TOLERANCE:
         a, b = np.where(abs(fit) > 1e-13, fit, 0) * sizes[2] / sizes[:2]
         return f"Rayleigh, D = {a:.4g} M + {b:.4g} K"
-    return {"Modal": "modal", "BartelsStewart": "general"}.get(solver or "", "not Rayleigh")
+    return {"Modal": "modal", "BartelsStewart": "general", "SquaredSmith": "general"}.get(
+        solver or "", "not Rayleigh"
+    )

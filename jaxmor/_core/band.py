@@ -9,10 +9,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from .._equations.band_rule import SPARE_NODES, band_rule, near_band
+from .._equations.band_rule import SPARE_NODES, band_rule, device_band_rule, near_band
 from .._equations.decomposition import Decomposition
 from .._equations.resolvent import Harmonics, Resolvent, applied, at_every_node, times_s
-from .._jax import compiled, concrete, epsilon, first_derivative_only, on_host, require_memory
+from .._jax import (
+    by_platform,
+    compiled,
+    concrete,
+    epsilon,
+    first_derivative_only,
+    on_host,
+    require_memory,
+)
 from .._jax.matrices import to_device
 from .._systems.band import Band
 from .._systems.channels import Channels, column_counts, side_by_side
@@ -93,9 +101,11 @@ class InBand(eqx.Module):
     def rule(self, *others: Resolvent, times: int = 2) -> Rule:
         """For the core beside these models. Each pole counts twice, as a derivative needs."""
         poles = jnp.concatenate([self.poles, *(other.poles for other in others)])
-        blank = jnp.zeros(times * len(poles) // 2 + SPARE_NODES, self.edges.dtype)
-        find = partial(_padded_rule, len(blank), times)
-        return on_host(find, Rule(blank, blank), *lax.stop_gradient((poles, self.edges)))
+        poles = jnp.repeat(jnp.where(jnp.isfinite(poles), poles, -1), times)
+        blank = jnp.zeros(len(poles) // 2 + SPARE_NODES, self.edges.dtype)
+        by_host = partial(on_host, partial(_padded_rule, len(blank)), Rule(blank, blank))
+        fixed = lax.stop_gradient((poles, self.edges))
+        return by_platform(*fixed, cpu=by_host, accelerator=_device_rule)
 
     def outputs(self, rule: Rule, rows: Harmonics) -> Harmonics:
         """The user's outputs from the core's."""
@@ -139,10 +149,14 @@ def squares_by_channel(values: Harmonics, starts: Channels[Array | None]) -> Flo
     return jnp.sum(jnp.where(owners, jnp.sum(values**2, axis=(0, 1, 2)), 0), axis=1)
 
 
-def _padded_rule(count: int, times: int, poles: np.ndarray, edges: np.ndarray) -> Rule:
-    low, high = edges.tolist()
-    poles = np.where(np.isfinite(poles), poles, -1).astype(complex)
-    omega, weights = band_rule(np.repeat(poles, times), low, high)
+@compiled()
+def _device_rule(poles: Complex[Array, " N"], edges: Float[Array, "2"]) -> Rule:
+    omega, weights = device_band_rule(poles, edges)
+    return Rule(omega.astype(edges.dtype), jnp.sqrt(weights).astype(edges.dtype))
+
+
+def _padded_rule(count: int, poles: np.ndarray, edges: np.ndarray) -> Rule:
+    omega, weights = band_rule(poles.astype(complex), *edges.tolist())
     spare = (0, count - len(omega))
     padded = np.pad(omega, spare, "edge"), np.pad(np.sqrt(weights), spare)
     return Rule._make(x.astype(edges.dtype) for x in padded)

@@ -54,7 +54,7 @@ def prepare(
     core = _core(replace(system, rigid_modes=None), substitution, decomposed, lost)
     if band is not None:
         core = core._replace(band=InBand.of(band, core.states, core.primal, accelerations))
-    name = type(core.primal.solver).__name__ if compression is None else "Krylov"
+    name = core.primal.solver.name if compression is None else "Krylov"
     return core, Embedding(decomposed.form.T, decomposed.form.L, system.M, compression, name)
 
 

@@ -8,6 +8,7 @@ import scipy.linalg
 
 from .._equations.solvers.abstract import AbstractSolver
 from .._equations.solvers.bartels_stewart import BartelsStewart
+from .._equations.solvers.default import PlatformDefault
 from .._equations.solvers.modal import Modal
 from .._errors import ArgumentError
 from .._jax import concrete
@@ -39,7 +40,7 @@ def krylov_if_large(
     if not isinstance(solver, Solver | None):
         raise ArgumentError(
             "solver must be None or one of BartelsStewart(), Kronecker(), SignFunction(), "
-            f"Modal() and Krylov(), with the parentheses; got {solver!r}."
+            f"SquaredSmith(), Modal() and Krylov(), with the parentheses; got {solver!r}."
         )
     if solver is None and band is not None and band[1] < np.inf and _responds_at_once(system):
         return Krylov()
@@ -75,8 +76,9 @@ def decompose_densely(
     keeping = Keeping(anchor_of(system, rigid), keep_unstable) if rigid or keep_unstable else None
     dense, substitution = regular
     matrices = dense.M, dense.D, dense.K, None if substitution is None else substitution.units
-    if keep_unstable:  # one pole of a mode may be kept without the other, which Modal cannot do
-        solver = BartelsStewart() if solver is None else solver.for_any_matrix()
+    # One pole of a mode may be kept without the other, which Modal cannot do.
+    if keep_unstable and isinstance(solver, Modal | None):
+        solver = BartelsStewart()
     values = concrete(matrices) if solver is None else None
     if values is not None and _looks_modal(*map(to_numpy, values[:3])):
         trial = decomposed(*matrices, Modal(), keeping)
@@ -86,7 +88,9 @@ def decompose_densely(
                 defect = decomposed(*values, Modal(), concrete(keeping)).form.defect
         if np.asarray(defect) not in (Defect.NOT_SYMMETRIC, Defect.NOT_MODAL):
             return regular, trial
-    return regular, decomposed(*matrices, solver or BartelsStewart(), keeping)
+    # Kept modes are found on the host, and their derivative needs a solver for any matrices.
+    default = PlatformDefault() if keeping is None else BartelsStewart()
+    return regular, decomposed(*matrices, solver or default, keeping)
 
 
 def _looks_modal(M: np.ndarray, D: np.ndarray, K: np.ndarray) -> bool:

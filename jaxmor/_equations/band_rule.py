@@ -5,10 +5,15 @@ for rational functions, however sharp their resonances. Only dω/dt is not ratio
 evenly spread over the decades of t, make up for that.
 """
 
-import numpy as np
-from jaxtyping import Complex, Float
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
-from .frequency_rule import frequency_rule
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from .frequency_rule import frequency_rule, rule_by_bisection
 
 _EDGE_POLES = 136
 _EDGE_DECADES = 4.5
@@ -17,8 +22,8 @@ _FAR, _DEGREE = 3, 24
 SPARE_NODES = (_EDGE_POLES + _DEGREE) // 2
 
 
-def near_band(poles: Complex[np.ndarray, " N"], high: float) -> np.ndarray:
-    """Which poles the rule must know one by one."""
+def near_band(poles: Any, high: Any) -> Any:
+    """Which poles the rule must know one by one. NumPy or JAX."""
     return abs(poles) < _FAR * high
 
 
@@ -29,24 +34,32 @@ def band_rule(
 
     There are `SPARE_NODES` and one for every two poles near the band.
     """
-    unit = high if high < np.inf else low
-    squares, start = (poles[near_band(poles, high)] / unit) ** 2, (low / unit) ** 2
-    width = (high - low) / unit * (high + low) / unit
-    if high < np.inf:
-        # The quotient's own imaginary part cancels, and holds the damping.
-        below = np.where(squares == -1, 1e-16, squares + 1)
-        images = np.real((squares + start) / below) - 1j * width * np.imag(1 / below)
-    else:
-        images = squares + start
-    images = -np.sqrt(np.where(images == 0, 1e-32, images) + 0j)
-    sizes = np.log10([1, *abs(images)])
-    if 0 < low and high < np.inf:  # dω/dt bends there, unless that is too far down to matter
-        sizes = np.append(sizes, max(np.log10(low / high), sizes.min() - _EDGE_DECADES))
-    edges = np.logspace(sizes.min() - _EDGE_DECADES, sizes.max() + _EDGE_DECADES, _EDGE_POLES)
-    spare = np.concatenate([-edges, -np.ones(_DEGREE - len(images) % 2)])
-    t, weights = frequency_rule(np.concatenate([images, spare]), 1e-10)
-    if high == np.inf:
-        nodes = np.sqrt(1 + t * t)
-        return unit * nodes, unit * weights * t / nodes
-    nodes = np.sqrt((start + t * t) / (1 + t * t))
-    return unit * nodes, unit * weights * t * width / (nodes * (1 + t * t) ** 2)
+    find = partial(frequency_rule, radians=1e-10)
+    return _mapped_rule(np, find, poles[near_band(poles, high)], low, high)
+
+
+def device_band_rule(poles: Complex[Array, " N"], edges: Float[Array, "2"]) -> tuple[Array, Array]:
+    """`band_rule` in JAX, with nodes for the far poles too, so that their number is fixed."""
+    return _mapped_rule(jnp, rule_by_bisection, poles.astype(complex), *edges.astype(float))
+
+
+def _mapped_rule(xp: Any, find: Callable[[Any], Any], poles: Any, low: Any, high: Any) -> Any:
+    """By `find`'s rule for the half line, in the array library `xp`."""
+    bounded, near = high < np.inf, near_band(poles, high)
+    unit = xp.where(bounded, high, low)
+    squares, start = xp.where(near, poles / unit, 0) ** 2, low / unit
+    width = xp.where(bounded, (high - low) / unit * (high + low) / unit, 1)
+    # The quotient's own imaginary part cancels, and holds the damping.
+    below = xp.where(squares == -1, 1e-16, squares + 1)
+    inside = xp.real((squares + start**2) / below) - 1j * width * xp.imag(1 / below)
+    images = xp.where(near, xp.where(bounded, inside, squares + 1), 1)
+    images = -xp.sqrt(xp.where(images == 0, 1e-32, images) + 0j)
+    sizes = xp.log10(xp.append(abs(images), 1))
+    # dω/dt bends at the lower edge, unless that is too far down to matter.
+    bend = xp.maximum(xp.log10(xp.where(start > 0, start, 1)), sizes.min() - _EDGE_DECADES)
+    decades = xp.minimum(sizes.min(), bend) - _EDGE_DECADES, sizes.max() + _EDGE_DECADES
+    spare = xp.logspace(*decades, _EDGE_POLES), xp.ones(_DEGREE - len(images) % 2)
+    t, weights = find(xp.concatenate([images, -xp.concatenate(spare)]))
+    spread = xp.hypot(1, bounded * t)
+    nodes = xp.hypot(start, t) / spread
+    return unit * nodes, unit * weights * (t / nodes) * width / spread**2 / spread**2

@@ -1,6 +1,9 @@
 """H2 norms of rational functions from their values, so that a small difference stays accurate."""
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float
 
 
 def frequency_rule(poles: np.ndarray, radians: float = 0.03) -> tuple[np.ndarray, np.ndarray]:
@@ -40,3 +43,23 @@ def frequency_rule(poles: np.ndarray, radians: float = 0.03) -> tuple[np.ndarray
         inside &= step < 12 or step % 3 > 0  # Newton's steps can also go round in a circle
         nodes[active] = np.where(inside, newton, np.sqrt(low[active] * high[active]))
     return nodes, 1 / slopes
+
+
+def rule_by_bisection(poles: Complex[Array, " N"]) -> tuple[Float[Array, " N/2"], Array]:
+    """`frequency_rule` for an accelerator: far more work, but in a fixed number of equal steps."""
+    sizes, info = abs(poles), jnp.finfo(poles.dtype)
+    widths = jnp.maximum(abs(poles.real), 64 * info.eps * sizes)
+    targets = (np.pi * (np.arange(len(poles) // 2) + 0.5)).astype(sizes.dtype)
+
+    def offsets(frequencies: Array) -> Array:
+        return (frequencies[:, None] - poles.imag) / widths
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = ends
+        middle = jnp.sqrt(low) * jnp.sqrt(high)
+        below = jnp.sum(jnp.arctan(offsets(middle)), axis=1) < targets
+        return jnp.where(below, middle, low), jnp.where(below, high, middle)
+
+    ends = (jnp.full_like(targets, x) for x in (jnp.min(sizes) / len(poles), 2 * jnp.sum(sizes)))
+    nodes, _ = lax.fori_loop(0, info.bits, halve, tuple(ends))
+    return nodes, 1 / jnp.sum(1 / (1 + offsets(nodes) ** 2) / widths, axis=1)

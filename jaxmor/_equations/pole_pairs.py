@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._jax import epsilon, lapack, moving_like
-from .schur import tile
+from .schur import complex_schur
 
 _CLOSE = 0.05  # real poles within this share of each other may be nearly defective
 
@@ -33,8 +33,7 @@ def pole_pairs(
     T: Float[Array, "R R"], U: Float[Array, "R R"], join_close: Bool[Array, ""]
 ) -> PolePairs:
     """From the real Schur form A = U T Uᵀ, of even size. It has no derivative: see `following`."""
-    form, _ = tile(T, U, len(T))
-    rotation, triangle = form.rotations[0], form.triangles[0]
+    triangle, turned = complex_schur(T, U)
     partner, index, poles = _partners(T, join_close), jnp.arange(len(T)), jnp.diagonal(triangle)
     vectors, coupling = _back_substituted(triangle, partner)
     lengths = jnp.linalg.norm(vectors, axis=0)
@@ -44,8 +43,15 @@ def pole_pairs(
     second = partner[first]
     corner = coupling[second] * lengths[first] / lengths[second]
     blocks = jnp.stack([poles[first], corner, jnp.zeros_like(corner), poles[second]], axis=1)
-    basis = U @ rotation @ (vectors / lengths)[:, jnp.stack([first, second], axis=1).ravel()]
+    basis = turned @ (vectors / lengths)[:, jnp.stack([first, second], axis=1).ravel()]
     return PolePairs(basis, lapack.inv(basis), blocks.reshape(-1, 2, 2))
+
+
+def eigenvectors(T: Float[Array, "R R"], U: Float[Array, "R R"]) -> tuple[Array, Array]:
+    """The poles one by one, and their vectors, from the real Schur form."""
+    triangle, turned = complex_schur(T, U)
+    vectors = _back_substituted(triangle, jnp.arange(len(T)))[0]
+    return jnp.diagonal(triangle), turned @ (vectors / jnp.linalg.norm(vectors, axis=0))
 
 
 def _partners(T: Float[Array, "R R"], join_close: Bool[Array, ""]) -> Int[Array, " R"]:

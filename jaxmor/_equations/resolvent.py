@@ -3,18 +3,23 @@
 Complex arrays are held as their real and imaginary parts, on the second axis.
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
-from .._jax import on_host
+from .._jax import by_platform, on_host
 from .decomposition import Decomposition
+from .schur import complex_schur, small_schur
+from .solvers.abstract import Stability
+from .solvers.bartels_stewart import schur_stability
 from .solvers.modal import Modal
+from .substitution import substitute_rows
 
 Harmonics = Float[Array, "N 2 nodes k"]
 
@@ -39,6 +44,15 @@ class Resolvent(NamedTuple):
         basis = jnp.eye(len(A), dtype=A.dtype) if basis is None else basis
         like = tuple(x.astype(jnp.result_type(x, 1j)) for x in (A[0], matrix, basis))
         return cls(*on_host(_triangular, like, matrix, basis))
+
+    @classmethod
+    def of_small(cls, A: Float[Array, "R R"]) -> tuple["Resolvent", Bool[Array, ""]]:
+        """That of a reduced model, found on any device; and whether A is stable."""
+        A = lax.stop_gradient(A)
+        T, U = small_schur(A)
+        triangle, basis = complex_schur(T, U)
+        stable = schur_stability(A, T) == Stability.STABLE.value
+        return cls(jnp.diagonal(triangle), triangle, basis), stable
 
     def solve(
         self, A: Float[Array, "N N"], omega: Float[Array, " nodes"], b: Harmonics, dual: bool
@@ -66,7 +80,9 @@ class Resolvent(NamedTuple):
 
     def _rough(self, A: Array, omega: Array, b: Harmonics, dual: bool) -> Harmonics:
         if self.T is not None and self.U is not None:
-            return on_host(partial(_substituted, dual), b, self.T, self.U, omega, b)
+            by_strips = partial(on_host, partial(_substituted, _in_strips, dual), b)
+            by_rows = partial(_substituted, _row_by_row, dual)
+            return by_platform(self.T, self.U, omega, b, cpu=by_strips, accelerator=by_rows)
         upper, lower, rate = (x[:, None, None] for x in _blocks(A))
         s, right = 1j * omega[:, None], lax.complex(b[:, 0], b[:, 1])
         p, v = right[::2], right[1::2]
@@ -110,16 +126,22 @@ def _triangular(matrix: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.n
     return np.diagonal(T)[own].astype(kind), T.astype(kind), (U @ turn).astype(kind)
 
 
-def _substituted(
-    dual: bool, T: np.ndarray, U: np.ndarray, omega: np.ndarray, b: np.ndarray
-) -> np.ndarray:
+def _substituted(solve: Callable[..., Any], dual: bool, T: Any, U: Any, omega: Any, b: Any) -> Any:
+    """In NumPy or in JAX, as the arrays and `solve` are."""
     if dual:
-        T, U = np.ascontiguousarray(T.T[::-1, ::-1]), U.conj()[:, ::-1]
-    s = 1j * np.repeat(omega, b.shape[3])
-    x = U.conj().T @ (b[:, 0] + 1j * b[:, 1]).reshape(len(b), -1)
+        T, U = T.T[::-1, ::-1], U.conj()[:, ::-1]
     with np.errstate(all="ignore"):
-        x = (U @ solve_shifted_in_place(T, s, x)).reshape(b[:, 0].shape)
-    return np.stack([np.real(x), np.imag(x)], axis=1).astype(b.dtype)
+        x = U.conj().T @ (b[:, 0] + 1j * b[:, 1]).reshape(len(b), -1)
+        x = (U @ solve(T, 1j * omega.repeat(b.shape[3]), x)).reshape(b[:, 0].shape)
+    return x.__array_namespace__().stack([x.real, x.imag], axis=1).astype(b.dtype)
+
+
+def _in_strips(T: np.ndarray, s: np.ndarray, x: np.ndarray) -> np.ndarray:
+    return solve_shifted_in_place(np.ascontiguousarray(T), s, x)
+
+
+def _row_by_row(T: Complex[Array, "N N"], s: Complex[Array, " k"], x: Array) -> Array:
+    return substitute_rows(T, x, lambda pole, side: side / (pole - s))
 
 
 def solve_shifted_in_place(

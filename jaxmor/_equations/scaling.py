@@ -96,16 +96,30 @@ def accurate_product(
     both factors are split off, few enough for their product to be exact (Ozaki's scheme). In
     float32 one such slice gains only two digits, and `two_slices` splits off a second.
     """
-    bits = (jnp.finfo(A.dtype).nmant - 2 - (len(X) - 1).bit_length()) // 2
-
-    def leading(matrix: Array, axis: int, bits: int) -> Array:
-        unit = power_of_two(jnp.max(abs(matrix), axis=axis, keepdims=True)) * 2.0**-bits
-        return lax.stop_gradient(jnp.round(matrix / unit) * unit)
-
-    A1, X1 = leading(A, -1, bits), leading(X, 0, bits)
     if not two_slices:
-        return product(A1, X1) + lax.optimization_barrier(product(A1, X - X1) + product(A - A1, X))
-    A2, X2 = leading(A, -1, 2 * bits) - A1, leading(X, 0, 2 * bits) - X1
-    second = lax.optimization_barrier(A1 @ X2 + A2 @ X1)
-    third = lax.optimization_barrier(A1 @ (X - X1 - X2) + A2 @ (X - X1) + (A - A1 - A2) @ X)
-    return lax.optimization_barrier(A1 @ X1 + second) + third
+        A1, X1 = _leading(A, -1, slice_bits(X)), _leading(X, 0, slice_bits(X))
+        rest = product(A1, X - X1) + product(A - A1, X)
+        return product(A1, X1) + lax.optimization_barrier(rest)
+    first, second, third = sliced_product(A, X)
+    return lax.optimization_barrier(first + second) + third
+
+
+def sliced_product(A: Float[Array, "*batch rows n"], X: Float[Array, "n k"]) -> list[Array]:
+    """A @ X as three terms, of which the first two are exact and the third is small."""
+    bits = slice_bits(X)
+    A1, X1 = _leading(A, -1, bits), _leading(X, 0, bits)
+    A2, X2 = _leading(A, -1, 2 * bits) - A1, _leading(X, 0, 2 * bits) - X1
+    second = product(A1, X2) + product(A2, X1)
+    third = product(A1, X - X1 - X2) + product(A2, X - X1) + product(A - A1 - A2, X)
+    return [product(A1, X1), *lax.optimization_barrier((second, third))]
+
+
+def slice_bits(X: Float[Array, "n k"]) -> int:
+    """The most bits of two slices whose products add up without rounding."""
+    return (jnp.finfo(X.dtype).nmant - 2 - (len(X) - 1).bit_length()) // 2
+
+
+def _leading(matrix: Array, axis: int, bits: int) -> Array:
+    matrix = lax.stop_gradient(matrix)
+    unit = power_of_two(jnp.max(abs(matrix), axis=axis, keepdims=True)) * 2.0**-bits
+    return jnp.round(matrix / unit) * unit

@@ -9,7 +9,8 @@ import scipy.linalg
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from .._jax import lapack, on_host
+from .._jax import by_platform, lapack, on_host
+from .francis import francis_schur
 from .tile_modes import TileModes, tile_modes
 
 _PANEL_TILES = 4
@@ -60,7 +61,12 @@ def real_schur(A: Float[Array, "N N"], by_host: bool) -> tuple[Array, Array]:
     """T and U with A = U T Uᵀ. Only the CPU has this kernel; other devices ask the host."""
     if by_host:
         return _host_schur(A)
-    return lax.platform_dependent(A, cpu=lapack.schur, default=_host_schur)
+    return by_platform(A, cpu=lapack.schur, accelerator=_host_schur)
+
+
+def small_schur(A: Float[Array, "R R"]) -> tuple[Array, Array]:
+    """`real_schur` that stays on any device. There it takes about 2 R² steps, one after another."""
+    return by_platform(A, cpu=lapack.schur, accelerator=francis_schur)
 
 
 def _host_schur(A: Float[Array, "N N"]) -> tuple[Array, Array]:
@@ -70,6 +76,12 @@ def _host_schur(A: Float[Array, "N N"]) -> tuple[Array, Array]:
 def eigenvalue_moduli(T: Float[Array, "N N"]) -> Float[Array, " N"]:
     imaginary = jnp.sqrt(abs(jnp.diagonal(T, 1))) * jnp.sqrt(abs(jnp.diagonal(T, -1)))
     return jnp.hypot(jnp.diagonal(T), jnp.pad(imaginary, (0, 1)) + jnp.pad(imaginary, (1, 0)))
+
+
+def complex_schur(T: Float[Array, "R R"], U: Float[Array, "R R"]) -> tuple[Array, Array]:
+    """The triangle and its basis, from the real form."""
+    form = _with_triangles(T, 1)
+    return form.triangles[0], U @ form.rotations[0]
 
 
 def tile(T: Float[Array, "N N"], U: Float[Array, "N N"], width: int) -> tuple[TiledSchur, Array]:

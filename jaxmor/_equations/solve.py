@@ -1,21 +1,22 @@
 """The public Lyapunov and Sylvester solvers."""
 
+from collections.abc import Callable
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._errors import ArgumentError, ModelError, SolverError
-from .._jax import compiled, epsilon, lapack, raise_one_of, require_memory
+from .._jax import by_platform, compiled, epsilon, lapack, raise_one_of, require_memory
 from .._jax.matrices import MatrixLike, as_matrix, common_dtype, to_dense
 from .decomposition import Decomposition, decompose, into_bases, lyapunov, out_of_bases, sylvester
 from .scaling import is_singular, row_scales
 from .solvers.abstract import AbstractSolver, Stability
 from .solvers.bartels_stewart import BartelsStewart
+from .solvers.fallback import SmithOrSchur
 from .solvers.modal import Modal
-from .solvers.sign_function import SignFunction
-
-_DEFAULT_SOLVER = BartelsStewart()
 
 NOT_CONVERGED = SolverError(
     "SignFunction did not converge. Raise its max_steps, or use BartelsStewart()."
@@ -27,8 +28,8 @@ _FAILURES = (
     ModelError("E is singular to working precision. The Lyapunov equation needs an invertible E."),
     NOT_CONVERGED,
     SolverError(
-        "SignFunction needs every eigenvalue in the open left half plane, and one is not. "
-        "Use BartelsStewart(), which takes any matrices."
+        "SignFunction and SquaredSmith need every eigenvalue in the open left half plane, and one "
+        "is not. Use BartelsStewart(), which takes any matrices."
     ),
     SolverError(
         "The equation has no unique solution to working precision: an eigenvalue on its left and "
@@ -51,7 +52,8 @@ def solve_lyapunov(
         A: A square matrix. A sparse one is made dense.
         Q: A matrix of A's size. It need not be symmetric.
         E: None is the identity. It is inverted, so its condition after row scaling costs digits.
-        solver: `BartelsStewart()`, the default, `Kronecker()` or `SignFunction()`.
+        solver: `BartelsStewart()`, `Kronecker()`, `SignFunction()` or `SquaredSmith()`. None is the
+            first on a CPU. On an accelerator it is the last, and the first where that fails.
         throw: Whether a failure that depends on values raises. If not, X is NaN.
 
     Returns:
@@ -61,7 +63,7 @@ def solve_lyapunov(
         ModelError: If shapes do not fit, an entry is complex or not finite, or E is singular.
         SolverError: If the equation has no unique solution, or the solver does not apply.
         TooLargeError: If the work cannot fit in memory.
-        ArgumentError: If `solver` is none of those three.
+        ArgumentError: If `solver` is none of those four.
     """
     solver = _checked(solver)
     matrices = _converted({"A": A, "Q": Q} | ({} if E is None else {"E": E}))
@@ -86,7 +88,8 @@ def solve_sylvester(
         A: A square matrix of size N. A sparse one is made dense.
         B: A square matrix of size R.
         C: N by R.
-        solver: `BartelsStewart()`, the default, `Kronecker()` or `SignFunction()`.
+        solver: `BartelsStewart()`, `Kronecker()`, `SignFunction()` or `SquaredSmith()`. None is the
+            first on a CPU. On an accelerator it is the last, and the first where that fails.
         throw: Whether a failure that depends on values raises. If not, X is NaN.
 
     Returns:
@@ -96,7 +99,7 @@ def solve_sylvester(
         ModelError: If shapes do not fit, or an entry is complex or not finite.
         SolverError: If the equation has no unique solution, or the solver does not apply.
         TooLargeError: If the work cannot fit in memory.
-        ArgumentError: If `solver` is none of those three.
+        ArgumentError: If `solver` is none of those four.
     """
     solver = _checked(solver)
     A, B, C = _converted({"A": A, "B": B, "C": C}).values()
@@ -110,7 +113,7 @@ def solve_sylvester(
 
 @compiled("solver", hot=True)
 def _solve_lyapunov(
-    A: Array, Q: Array, E: Array | None, solver: AbstractSolver
+    A: Array, Q: Array, E: Array | None, solver: AbstractSolver | None
 ) -> tuple[Array, Int[Array, ""]]:
     singular = jnp.array(False)
     finite = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves((A, Q, E))]).all()
@@ -120,28 +123,44 @@ def _solve_lyapunov(
         singular = is_singular(*jax.lax.stop_gradient((E, lapack.inv(E))))
         E = jnp.where(singular, jnp.eye(len(E), dtype=E.dtype), E)
         A, Q = lapack.solve(E, A), lapack.solve(E, lapack.solve(E, Q).T).T
-    both = decompose(jnp.where(finite, A, 0), solver)
-    Y = lyapunov(both, into_bases(both, Q, both))
-    X = out_of_bases(both, Y, both)
-    return _with_status(X, Q, both, both, [~finite, singular])
+
+    def solve(solver: AbstractSolver) -> tuple[Array, Array]:
+        both = decompose(jnp.where(finite, A, 0), solver)
+        X = out_of_bases(both, lyapunov(both, into_bases(both, Q, both)), both)
+        return _with_status(X, Q, both, both, [~finite, singular])
+
+    return _by(solver, solve)
 
 
 @compiled("solver", hot=True)
 def _solve_sylvester(
-    A: Array, B: Array, C: Array, solver: AbstractSolver
+    A: Array, B: Array, C: Array, solver: AbstractSolver | None
 ) -> tuple[Array, Int[Array, ""]]:
     finite = jnp.stack([jnp.isfinite(x).all() for x in (A, B, C)]).all()
-    left, right = (decompose(jnp.where(jnp.isfinite(x), x, 0), solver) for x in (A, B.T))
-    Y = sylvester(left, right, into_bases(left, C, right))
-    X = out_of_bases(left, Y, right)
-    return _with_status(X, C, left, right, [~finite, jnp.array(False)])
+
+    def solve(solver: AbstractSolver) -> tuple[Array, Array]:
+        left, right = (decompose(jnp.where(jnp.isfinite(x), x, 0), solver) for x in (A, B.T))
+        X = out_of_bases(left, sylvester(left, right, into_bases(left, C, right)), right)
+        return _with_status(X, C, left, right, [~finite, jnp.array(False)])
+
+    return _by(solver, solve)
+
+
+def _by(
+    solver: AbstractSolver | None, solve: Callable[[AbstractSolver], tuple[Array, Array]]
+) -> tuple[Array, Array]:
+    if solver is not None:
+        return solve(solver)
+    return by_platform(
+        cpu=partial(solve, BartelsStewart()), accelerator=partial(solve, SmithOrSchur())
+    )
 
 
 def _with_status(
     X: Array, C: Array, left: Decomposition, right: Decomposition, invalid: list[Array]
 ) -> tuple[Array, Int[Array, ""]]:
     worst = jnp.maximum(left.stability, right.stability)
-    needs_stability = isinstance(left.solver, SignFunction)
+    needs_stability = left.solver.needs_stability
     # An X so large that rounding in the equation's left side exceeds C solves nothing.
     size_left, size_right, size_X = (abs(x) for x in (left.matrix, right.matrix, X))
     rounding = epsilon(X) * (jnp.max(size_left) + jnp.max(size_right)) * jnp.max(size_X)
@@ -157,13 +176,11 @@ def _with_status(
     return jnp.where(failures.any(), jnp.nan, X), failures.any() * (jnp.argmax(failures) + 1)
 
 
-def _checked(solver: AbstractSolver | None) -> AbstractSolver:
-    if solver is None:
-        return _DEFAULT_SOLVER
-    if not isinstance(solver, AbstractSolver) or isinstance(solver, Modal):
+def _checked(solver: AbstractSolver | None) -> AbstractSolver | None:
+    if not isinstance(solver, AbstractSolver | None) or isinstance(solver, Modal):
         raise ArgumentError(
-            "A matrix equation takes solver=BartelsStewart(), SignFunction() or Kronecker(), "
-            f"got {solver!r}. Modal and Krylov are for the Gramians of a system."
+            "A matrix equation takes solver=BartelsStewart(), SignFunction(), SquaredSmith() or "
+            f"Kronecker(), got {solver!r}. Modal and Krylov are for the Gramians of a system."
         )
     return solver
 

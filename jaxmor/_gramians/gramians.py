@@ -13,11 +13,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .._core import Solver, restore_norms
 from .._core.krylov.compress import Compression
 from .._errors import ArgumentError
-from .._jax import compiled, is_traced, raise_if, raise_one_of
+from .._jax import compiled, concrete, is_traced, raise_if, raise_one_of
 from .._jax.matrices import to_device
 from .._systems.band import BandLike, checked_band
 from .._systems.channels import Channels
-from .._systems.defects import DEFECT_ERRORS
+from .._systems.defects import DEFECT_ERRORS, Defect
+from .._systems.results import DEFECT_RESULTS, RESULTS, result_of
 from .._systems.second_order import SecondOrderSystem
 from .._systems.split import System, as_single
 from .blocks import weighted_sum
@@ -62,6 +63,11 @@ class Gramians(eqx.Module):
     def stable(self) -> Bool[Array, ""]:
         """Whether the system is valid and stable."""
         return self._solved.observed.core.defect == 0
+
+    @property
+    def result(self) -> RESULTS:
+        """Why the system is not `stable`, or `RESULTS.successful`."""
+        return result_of(self._solved.observed.core.defect, DEFECT_RESULTS)
 
     @property
     def norms(self) -> Channels[Array]:
@@ -117,8 +123,8 @@ def gramians(
     Args:
         system: The full model.
         solver: None picks the fastest that provably applies.
-        throw: Whether an invalid or unstable system raises. If not, it gives `stable=False` and
-            infinite norms.
+        throw: Whether an invalid or unstable system raises. If not, it gives `stable=False`,
+            the cause as `result`, and infinite norms.
         keep_unstable: Whether to set undamped and unstable modes aside, as `reduce` does.
         band_hz: (low, high) in hertz, for the frequency-limited Gramians of that band. Whatever is
             made from them is for that band too.
@@ -160,17 +166,17 @@ def solve_or_reuse(
             f"These Gramians are for band_hz={given.band_hz}, and {band} was asked for. Call "
             "jm.gramians with that band."
         )
-    foreign = ArgumentError(
-        "These Gramians belong to another system: a matrix differs. Call jm.gramians on this one. "
-        "Under jax.vmap a sweep over X0 or V0 shares the decomposition by itself."
-    )
+    foreign = DEFECT_ERRORS[Defect.FOREIGN_GRAMIANS - 1]
     (ours, structure), (theirs, other) = map(jax.tree.flatten, (system, given.system))
     if structure != other or any(a.shape != b.shape for a, b in zip(ours, theirs, strict=True)):
         raise foreign
     pairs = [(a, b) for a, b in zip(ours, theirs, strict=True) if a is not b]
     if not pairs:
         return given._solved
-    return raise_if(given._solved, _differ(_moving_together(pairs)), foreign)
+    differ = _differ(_moving_together(pairs))
+    if not throw and concrete(differ) is None:
+        return given._solved.failing_if(differ, Defect.FOREIGN_GRAMIANS)
+    return raise_if(given._solved, differ, foreign)
 
 
 @jax.custom_jvp
@@ -195,20 +201,29 @@ def _differ(pairs: _Pairs) -> Bool[Array, ""]:
     return ~jnp.stack([jnp.array_equal(a, b, equal_nan=True) for a, b in pairs]).all()
 
 
-def checked_weights(weights: Weights) -> Float[Array, "3"]:
-    error = ArgumentError(
-        "weights must be three finite numbers (input, position, velocity), none negative and not "
-        "all zero."
-    )
+_INVALID_WEIGHTS = ArgumentError(
+    "weights must be three finite numbers (input, position, velocity), none negative and not "
+    "all zero."
+)
+
+
+def checked_weights(weights: Weights, throw: bool = True) -> Float[Array, "3"]:
+    """Without `throw`, values that only compiled code will know are left to `invalid_weights`."""
     numpy = jnp if is_traced(weights) else np
     try:
         values = numpy.asarray(weights, dtype=float)
     except (TypeError, ValueError):
-        raise error from None
+        raise _INVALID_WEIGHTS from None
     if values.shape != (3,):
-        raise error
-    invalid = ~(numpy.isfinite(values).all() & (values >= 0).all() & values.any())
-    return raise_if(to_device(values) if isinstance(values, np.ndarray) else values, invalid, error)
+        raise _INVALID_WEIGHTS
+    array = to_device(values) if isinstance(values, np.ndarray) else values
+    if not throw and concrete(values) is None:
+        return array
+    return raise_if(array, invalid_weights(values), _INVALID_WEIGHTS)
+
+
+def invalid_weights(values: Array | np.ndarray) -> Bool[ArrayLike, ""]:
+    return ~(((values >= 0) & (values < np.inf)).all() & values.any())
 
 
 @compiled()

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import jax
+from jaxtyping import ArrayLike, Bool
 
 from .._core import Embedding, Solver, prepare
 from .._equations.cholesky import Factored, factored
@@ -12,7 +13,7 @@ from .._errors import ModelError
 from .._jax import concrete, is_eager, raise_one_of
 from .._systems.band import Band
 from .._systems.channels import Channels
-from .._systems.defects import DEFECT_ERRORS
+from .._systems.defects import DEFECT_ERRORS, Defect, first_defect
 from .._systems.second_order import SecondOrderSystem, drives
 from .blocks import INPUT, Blend, Blocks, ControllabilityBlocks, ObservabilityBlocks, beside_kept
 from .in_band import band_controllability, holds_no_response, no_response
@@ -39,6 +40,12 @@ class CoreGramians:
             return Blocks(P, kept.Q)
 
         return [kept if isinstance(b, int) and b == INPUT else other(b) for b in blends]
+
+    def failing_if(self, failed: Bool[ArrayLike, ""], defect: Defect) -> "CoreGramians":
+        """With a defect that only compiled code will know."""
+        core = self.observed.core
+        core = core._replace(defect=first_defect({defect: failed}, core.defect))
+        return dataclasses.replace(self, observed=self.observed._replace(core=core))
 
     @cached_property
     def _kept(self) -> Blocks:

@@ -14,6 +14,7 @@ from .._reduction.result import Reduction
 from .._systems.band import checked_band
 from .._systems.channels import Channels
 from .._systems.modal_damping import ModalDamping
+from .._systems.results import RESULTS, SAVED_RESULTS, result_of
 from .._systems.second_order import SecondOrderSystem
 from .._systems.split import SplitSystem, System, as_single, parts
 from .atomic import replacing
@@ -146,6 +147,9 @@ def _to_variables(x: Saved) -> Matrices:
     variables = {VERSION_KEY: _version(x, model), "jaxmor_dtype": str(arrays["M"].dtype)}
     if isinstance(x, Reduction):
         variables |= {"method": x.method, "solver": x.solver, "estimated": x.estimated}
+        if not x.stable:
+            names = (name for name in SAVED_RESULTS if x.result == getattr(RESULTS, name))
+            variables["result"] = next(names, "unrecorded")
         for name in _AXES:
             value = getattr(x, name)
             if isinstance(value, Channels):
@@ -213,6 +217,8 @@ def _read_reduction(variables: Matrices, model: System, version: int) -> Reducti
         if lifts_velocities or name != "Vv"
     }
     band = np.ravel(variables["band_hz"]) if "band_hz" in variables else None
+    failure = variables.get("result")
+    failure = getattr(RESULTS, failure if failure in SAVED_RESULTS else "unrecorded")
     return Reduction(
         model=model,
         method=variables["method"],
@@ -221,5 +227,6 @@ def _read_reduction(variables: Matrices, model: System, version: int) -> Reducti
         estimated=bool(variables["estimated"].item()),
         band_hz=checked_band(band),
         match_static=bool(np.asarray(variables.get("match_static", False)).item()),
+        result=result_of(int(not fields["stable"]), [failure]),
         **fields,
     )

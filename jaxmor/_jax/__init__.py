@@ -4,12 +4,15 @@ from .checks import concrete, is_traced, raise_if, raise_one_of, real_array, req
 from .compilation import compiled, is_eager
 from .host import on_host, report_if, with_values
 from .memory import memory_limit, require_memory
+from .platform import by_platform
 from .precision import epsilon, safe_sqrt
 from .rules import (
+    batch_any,
     batch_max,
     either,
     first_derivative_only,
     moving_like,
     refusing_derivatives,
     unless_differentiated,
+    valued_as,
 )

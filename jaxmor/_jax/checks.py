@@ -3,7 +3,9 @@
 import inspect
 import operator
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -14,8 +16,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
 from .._errors import ArgumentError, JaxmorError, JaxmorWarning
+from .compilation import trace_state
 
 T = TypeVar("T")
+
+_collector: ContextVar[tuple[object, list[Array]] | None] = ContextVar("collector", default=None)
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -51,10 +56,27 @@ def raise_one_of(
             raise errors[code - 1]
         return result
     code = jnp.max(jnp.asarray(status, dtype=jnp.int32), initial=0)
+    if (collector := _collector.get()) is not None and collector[0] == trace_state():
+        collector[1].append(code > 0)
+        return result
     messages = [f"{type(error).__name__}: {error}" for error in errors]
     passed = eqx.branched_error_if(jnp.array(True), code > 0, jnp.maximum(code - 1, 0), messages)
     # As a factor the check survives in a gradient that has no use for the value.
     return jax.tree.map(lambda leaf: leaf * passed, result)
+
+
+@contextmanager
+def collecting_failures() -> Iterator[list[Bool[Array, ""]]]:
+    """Checks of traced values add their verdicts to this list, and call no host to raise.
+
+    Those inside a further transformation still do, since no tracer may leave it.
+    """
+    failed: list[Array] = []
+    token = _collector.set((trace_state(), failed))
+    try:
+        yield failed
+    finally:
+        _collector.reset(token)
 
 
 def warn(message: str) -> None:

@@ -1,11 +1,8 @@
 """Compiling a stage of the work."""
 
 import functools
-import inspect
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -26,13 +23,14 @@ _QUICK_COMPILATION = {
 _SMALL_SIZE = 140
 
 _home: Any = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
+trace_state = _home.get_opaque_trace_state
 with jax.core.eval_context():  # this module may first be imported inside a traced function
-    _EAGER = _home.get_opaque_trace_state()
+    _EAGER = trace_state()
 
 
 def is_eager() -> bool:
     """Whether the caller is outside every JAX transformation."""
-    return _home.get_opaque_trace_state() == _EAGER
+    return trace_state() == _EAGER
 
 
 def is_staged() -> bool:
@@ -57,45 +55,6 @@ class Flat(eqx.Module):
         return jax.tree.unflatten(self.structure, eqx.combine(self.arrays, list(self.rest)))
 
 
-class Call(NamedTuple):
-    """An eager call of a `compiled` function."""
-
-    function: Callable[..., Any]
-    static: tuple[str, ...]
-    jitted: Callable[[], Any]
-    args: tuple[Any, ...]
-    kwargs: dict[str, Any]
-
-    def run(self) -> Any:
-        return self.jitted()(*self.args, **self.kwargs)
-
-    def lower(self) -> jax.stages.Lowered:
-        return self.jitted().lower(*self.args, **self.kwargs)
-
-    def static_and_traced(
-        self,
-    ) -> tuple[tuple[object, ...], tuple[tuple[Any, ...], dict[str, Any]]]:
-        """The static arguments with their names, and the others as a program takes them."""
-        names = dict(enumerate(inspect.signature(self.function).parameters))
-        named = [(names.get(place), value) for place, value in enumerate(self.args)]
-        static = tuple(pair for pair in (*named, *self.kwargs.items()) if pair[0] in self.static)
-        args = tuple(value for name, value in named if name not in self.static)
-        return static, (args, {k: v for k, v in self.kwargs.items() if k not in self.static})
-
-
-_runner: ContextVar[Callable[[Call], Any]] = ContextVar("runner", default=Call.run)
-
-
-@contextmanager
-def running_by(runner: Callable[[Call], Any]) -> Iterator[None]:
-    """Hand eager calls to `runner`, as the command does to its cache."""
-    token = _runner.set(runner)
-    try:
-        yield
-    finally:
-        _runner.reset(token)
-
-
 def compiled(*static: str, hot: bool = False) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """`jax.jit` with full-precision products: a GPU's default for float32 keeps three digits.
 
@@ -111,7 +70,7 @@ def compiled(*static: str, hot: bool = False) -> Callable[[Callable[P, T]], Call
 
         @functools.cache
         def jitted(level: int | None) -> Callable[..., T]:
-            options = None if level is None else quick_options(level)
+            options = None if level is None else _quick_options(level)
             return jax.jit(precise, static_argnames=static, compiler_options=options)
 
         @functools.wraps(function)
@@ -119,8 +78,7 @@ def compiled(*static: str, hot: bool = False) -> Callable[[Callable[P, T]], Call
             if not is_eager():
                 return jitted(None)(*args, **kwargs)
             large = hot or any(map(_is_large, jax.tree.leaves(args)))
-            eager = Call(function, static, lambda: jitted(int(large)), args, kwargs)
-            return _runner.get()(eager)
+            return jitted(int(large))(*args, **kwargs)
 
         return call
 
@@ -132,7 +90,7 @@ def _is_large(leaf: object) -> bool:
 
 
 @functools.cache
-def quick_options(level: int) -> dict[str, int] | None:
+def _quick_options(level: int) -> dict[str, int] | None:
     """For `jit` on a CPU, at this level of optimisation."""
     if jax.default_backend() != "cpu":
         return None

@@ -24,6 +24,11 @@ def _batch_max_rule(size: int, batched: object, value: Array) -> tuple[Array, bo
     return batch_max(jnp.max(value, axis=0, initial=0)), False
 
 
+def batch_any(flag: Bool[Array, "*shape"]) -> Bool[Array, "*shape"]:
+    """Whether it is set in any member of an enclosing `vmap`."""
+    return batch_max(flag.astype(jnp.int32)) > 0
+
+
 @compiled()
 def either(condition: Bool[Array, ""], one: T, other: T) -> T:
     """`jnp.where` for whole pytrees."""
@@ -34,6 +39,15 @@ def moving_like(values: T, others: T) -> T:
     """`values`, with the derivative of `others`."""
     values, fixed = jax.lax.stop_gradient((values, others))
     return jax.tree.map(lambda value, other, same: value + (other - same), values, others, fixed)
+
+
+@jax.custom_jvp
+def valued_as(value: T, plain: T) -> T:
+    """`value`, with the derivative of a plainer way to it, whose own value compiling drops."""
+    return value
+
+
+valued_as.defjvp(lambda primals, tangents: (valued_as(*primals), tangents[1]))
 
 
 @jax.custom_jvp

@@ -6,9 +6,7 @@ from jaxtyping import Array, Bool
 
 from .._core.band import Factorised, InBand, squares_by_channel
 from .._core.state_space import StateSpace
-from .._equations.decomposition import decompose
 from .._equations.resolvent import Resolvent
-from .._equations.solvers.bartels_stewart import BartelsStewart
 from .._gramians.norms import ObservedCore
 from .._jax import epsilon, safe_sqrt
 from .._systems.channels import Channels
@@ -16,9 +14,8 @@ from .._systems.channels import Channels
 
 def factorised_model(model: StateSpace, valid: Bool[Array, ""]) -> tuple[Factorised, Array]:
     """And whether it is valid and stable."""
-    small = decompose(model.A, BartelsStewart())
-    valid = valid & small.stable
-    return Factorised.of(model, Resolvent.of(model.A, small), valid), valid
+    resolvent, stable = Resolvent.of_small(model.A)
+    return Factorised.of(model, resolvent, valid & stable), valid & stable
 
 
 def band_errors(

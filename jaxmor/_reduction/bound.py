@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._errors import ArgumentError
-from .._jax import compiled, is_traced, raise_if, safe_sqrt
+from .._jax import compiled, concrete, is_traced, raise_if, safe_sqrt
 from .._systems.channels import DRIVE_NAMES, Channels
 from .._systems.split import System, parts
 
@@ -45,7 +45,11 @@ def excitation(
         error = ArgumentError(f"{name} must be {wanted}. Its shape is {vector.shape}.")
         if not fits or numpy.iscomplexobj(vector):
             raise error
-        vector = raise_if(vector, invalid | ~numpy.isfinite(vector).all(), error)
+        invalid |= ~numpy.isfinite(vector).all()
+        if concrete(vector) is None:  # raising would tie the program to the host
+            vector = jnp.where(invalid, jnp.nan, vector)
+        else:
+            vector = raise_if(vector, invalid, error)
         if name == measure:
             sizes.append(vector.reshape(()))
         else:

@@ -1,13 +1,4 @@
-"""The H2 distance between a decomposed system and a model, without the trace formula's noise.
-
-|H|² - 2<H, Ĥ> + |Ĥ|² cancels, and loses twice the digits that the model gains. So the error system
-is written in the states e = z - lift ẑ and ẑ:
-
-    e' = A e + (A lift - lift Â) ẑ,    y - ŷ = C e + (C lift - Ĉ) ẑ.
-
-That is exact for any lift. For a good one the cancellation takes place in these residuals, before
-anything is squared. The observability Gramian of e is the full system's, which is known.
-"""
+"""The H2 distance between a core and a model: the model's states, and their lift to the core's."""
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +9,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .._core.kept.modes import Poles
 from .._core.state_space import StateSpace, state_space
 from .._equations.decomposition import Decomposition, decompose, lyapunov, sylvester
-from .._equations.scaling import absolute_product, accurate_product, power_of_two
+from .._equations.scaling import accurate_product, power_of_two
 from .._gramians.norms import ObservedCore, checked_norms
-from .._jax import epsilon, lapack, safe_sqrt
+from .._jax import epsilon, lapack
 from .._jax.matrices import to_dense
 from .._systems.channels import Channels, side_by_side
 from .._systems.coordinates import singular_directions
@@ -28,6 +19,7 @@ from .._systems.defects import Defect
 from .._systems.second_order import SecondOrderSystem, transformed
 from .._systems.standard_form import column_frequencies
 from .band_errors import band_errors
+from .error_gramian import ErrorSystem
 from .kept import fitted_to
 
 
@@ -71,10 +63,12 @@ def model_errors(
     valid: Bool[Array, ""],
     lift: Float[Array, "N R"] | None = None,
     foreign: bool = False,
+    resolve: bool = True,
 ) -> tuple[Channels[Array], Bool[Array, ""]]:
     """Each channel's error, and whether they hold. If not they are finite, and meaningless.
 
     A `foreign` model may be as stiff as any full one, and is checked by its residual too.
+    Without `resolve`, errors end at the root of eps.
     """
     if observed.core.band is not None:
         return band_errors(observed, observed.core.band, model, valid)
@@ -104,33 +98,13 @@ def model_errors(
         lift, reached = _fitted_lift(*lax.stop_gradient((*sides, core.states.C, model.C)), valid)
     lift = lax.stop_gradient(lift)
 
-    # The error system's observability Gramian is [Q cross; crossᵀ own].
-    drift = small.into(dual.into(core.states.A @ lift - lift @ A).T).T
-    mismatch = small.into((core.states.C @ lift - model.C).T)
-    cross = sylvester(dual, small, dual.into(core.states.C.T) @ mismatch.T + Q @ drift, valid)
-    coupling = drift.T @ cross
-    own = lyapunov(small, mismatch @ mismatch.T + coupling + coupling.T, valid)
-
-    def three_terms(seen: Array, cross: Array, own: Array, missed: Array, kept: Array) -> Array:
-        forms = missed * seen, 2 * missed * (cross @ kept), kept * (own @ kept)
-        columns = jnp.stack([jnp.sum(form, axis=0) for form in forms])
-        return jnp.sum(jnp.where(owners, columns[:, None], 0), axis=2)
-
-    missed = dual.into(starts - lift @ model_starts)
-    factors = cross, own, missed, small.into(model_starts)
-    terms = three_terms(Q @ missed, *factors)
-    seen_at_most = absolute_product(*lax.stop_gradient((Q, missed)))
-    sizes = three_terms(seen_at_most, *map(abs, lax.stop_gradient(factors)))
-    # What rounding may have taken is added back, so that no error is a false zero.
-    allowance = 8 * epsilon(Q) * (sizes.sum(axis=0) + norms**2)
-    allowance += doubt * abs(terms).sum(axis=0)
-    if reached is not None:
-        # A fitted lift may be poor. Then `own` is large, and its equation's rounding counts.
-        m, d, x, a, o = map(abs, lax.stop_gradient((mismatch, drift, cross, small.matrix, own)))
-        reached = abs(small.into(small.into(reached).T))
-        spread = jnp.sum(reached * (m @ m.T + 2 * d.T @ x + 2 * a @ o))
-        allowance += epsilon(Q) * spread * norms**2
-    errors = jnp.where(compared, safe_sqrt(jnp.maximum(terms.sum(axis=0), 0) + allowance), norms)
+    system = ErrorSystem(
+        dual, small, Q, core.states, model, starts, model_starts, lift, core.frequencies
+    )
+    # What is below a compression's own error need not be resolved.
+    wanted = (valid & compared & (core.defect == 0), jnp.stack(core.lost)) if resolve else None
+    errors = system.errors(owners, norms, valid, doubt, reached, wanted)
+    errors = jnp.where(compared, errors, norms)
     return Channels(*errors), valid & jnp.isfinite(errors).all() & (core.defect == 0)
 
 

@@ -95,7 +95,7 @@ class Combined(eqx.Module):
     ) -> None:
         self.order, self.tol = _order_and_tol(order, tol)
         self.formula, self.match_static = checked_formula(formula), _checked_flag(match_static)
-        self.weights = checked_weights(weights)
+        self.weights = checked_weights(weights, throw=False)
 
 
 class Homogeneous(eqx.Module):

@@ -10,13 +10,14 @@ from .._core import Core, Solver, restore_errors, restore_norms
 from .._core.kept.modes import Kept
 from .._errors import ArgumentError, UnstableError
 from .._gramians.blocks import INPUT
-from .._gramians.gramians import Gramians, solve_or_reuse
+from .._gramians.gramians import Gramians, checked_weights, invalid_weights, solve_or_reuse
 from .._gramians.solved import CoreGramians
 from .._jax import compiled, concrete, epsilon, is_traced, raise_one_of, warn
 from .._jax.matrices import Matrix, to_device, to_numpy
 from .._systems.band import BandLike
 from .._systems.channels import DRIVE_NAMES, Channels
-from .._systems.defects import DEFECT_ERRORS
+from .._systems.defects import DEFECT_ERRORS, Defect
+from .._systems.results import DEFECT_RESULTS, RESULTS, Named, result_of
 from .._systems.second_order import SecondOrderSystem, drives, replace
 from .._systems.split import SplitSystem, System, as_single, each_part
 from .formulas import named_formula
@@ -25,29 +26,19 @@ from .projection import Projection
 from .result import Reduction, with_labels_of
 from .truncation import Plan, empty_projection, least_order, truncate
 
+_UNSTABLE = RESULTS[Named.unstable_reduced_model]
+_ORDER_TOO_LOW = ArgumentError(RESULTS[Named.order_below_kept_modes])
 _FAILURES = (
-    DEFECT_ERRORS
-    + tuple(
-        UnstableError(
-            f"The reduced model{where} is unstable: second-order balanced truncation does not keep "
-            'stability. Use formula="state", which is always stable; or formula="best", if you did '
-            "not, which takes the best stable one of the others; or another order."
-        )
+    *DEFECT_ERRORS,
+    *(
+        UnstableError(_UNSTABLE.replace(" is ", f"{where} is ", 1))
         for where in ("", *(f" of the {name} channel" for name in Channels._fields))
-    )
-    + (
-        ArgumentError(
-            "The modes that are kept exactly take more unknowns than the order has. Raise it; "
-            "outside jit and vmap this error gives the number."
-        ),
-    )
+    ),
+    _ORDER_TOO_LOW,
 )
 # The whole state is always stable, and fails only for its static gain.
-_OUT_OF_REACH = ArgumentError(
-    'At this order formula="state" keeps too little of some input to make its static gain exact. '
-    'Raise the order, or take formula="best".'
-)
-_STATIC_FAILURES = (*DEFECT_ERRORS, *4 * [_OUT_OF_REACH], _FAILURES[-1])
+_OUT_OF_REACH = ArgumentError(RESULTS[Named.static_gain_out_of_reach])
+_STATIC_FAILURES = (*DEFECT_ERRORS, *4 * [_OUT_OF_REACH], _ORDER_TOO_LOW)
 _TIE = (
     "The order cuts between two equal singular values, where the reduced model has no "
     "derivative. Take an order that keeps both or neither."
@@ -80,8 +71,8 @@ def reduce(
         method: `Split`, `Combined` or `Homogeneous`.
         solver: For the Gramians. None picks the fastest that provably applies.
         gramians: The result of `gramians(system)`, to reuse.
-        throw: Whether an invalid or unstable model raises. If not, the result has `stable=False`
-            and infinite errors.
+        throw: Whether an invalid or unstable model raises. If not, the result has `stable=False`,
+            the cause as `result`, and infinite errors.
         freeze_bases: Hold V and W fixed in derivatives, which by default follow them.
         keep_unstable: Keep undamped and unstable modes exactly, as rigid-body modes always are.
             They count towards the order. The errors are those of the difference, which is stable.
@@ -110,6 +101,14 @@ def reduce(
 def reduce_core(
     gramians: CoreGramians, method: Method, throw: bool = True, freeze_bases: bool = False
 ) -> Reduction:
+    blend = method.weights if isinstance(method, Combined) else INPUT
+    if not isinstance(blend, int) and concrete(blend) is None:
+        if throw:
+            blend = checked_weights(blend)
+        else:
+            invalid = invalid_weights(blend)
+            gramians = gramians.failing_if(invalid, Defect.INVALID_ARGUMENT)
+            blend = jnp.where(invalid, 1, blend)
     core, embedding, formula = gramians.observed.core, gramians.embedding, method.formula
     whole_state, static = named_formula(formula).whole_state, method.match_static
     if isinstance(method, Split):  # Algorithm 1: each channel balances its own Gramian
@@ -122,7 +121,6 @@ def reduce_core(
         projection = Projection._make(Channels(*field) for field in zip(*by_channel, strict=True))
         model = SplitSystem(*(each.model for each in by_channel))
     else:  # Algorithm 2 balances their weighted sum, and the homogeneous method the input's alone
-        blend = method.weights if isinstance(method, Combined) else INPUT
         plan = Plan(blend, method.order, method.tol, static=static)
         (projection,) = truncate(gramians, [plan], formula, freeze_bases)
         by_channel, model = 3 * [projection], projection.model
@@ -132,6 +130,9 @@ def reduce_core(
     errors, stable, differentiable, status = _verdict(
         core, verdicts, orders, isinstance(method, Split)
     )
+    failures, own = _FAILURES, Named.unstable_reduced_model
+    if static and whole_state:
+        failures, own = _STATIC_FAILURES, Named.static_gain_out_of_reach
     result = Reduction(
         model=core.with_users_outputs(with_rigid_count(model, core)),
         errors=errors,
@@ -150,11 +151,11 @@ def reduce_core(
         kept=to_device(np.zeros((), np.int32)) if core.kept is None else core.kept.count,
         band_hz=gramians.band_hz,
         match_static=static,
+        result=result_of(status, (*DEFECT_RESULTS, *4 * [own], Named.order_below_kept_modes)),
     )
     known = concrete(differentiable)
     if is_traced(errors) and not freeze_bases and known is not None and not np.asarray(known):
         warn(_TIE + _DEPENDENT_COLUMNS * whole_state)
-    failures = _STATIC_FAILURES if static and whole_state else _FAILURES
     return raise_one_of(result, status, failures) if throw else result
 
 

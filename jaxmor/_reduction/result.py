@@ -14,6 +14,7 @@ from .._jax.matrices import to_device
 from .._systems.band import band_in_words
 from .._systems.channels import DRIVE_NAMES, Channels
 from .._systems.labels import Labels, labelled, labels_of
+from .._systems.results import RESULTS, result_of
 from .._systems.second_order import require_unbatched
 from .._systems.split import System, parts
 from .bound import Kind, Size, bound, excitation
@@ -44,6 +45,8 @@ class Reduction(eqx.Module):
             padded with oscillators that no channel drives and no output sees. They are overdamped,
             and beyond every true pole.
         stable: Whether the full model is valid and both models are stable, but for `kept` modes.
+        result: `RESULTS.successful` if `stable`, and else the member of `RESULTS` that says why
+            not.
         differentiable: False if the order cuts between two equal singular values. For "state",
             also if the columns that drive one model are dependent; and after an optimal `refine`.
         formula_index: `formula` as a number, which traced code can use too. It counts "pv",
@@ -72,6 +75,7 @@ class Reduction(eqx.Module):
     kept: Int[Array, ""] = eqx.field(default_factory=lambda: to_device(np.zeros((), np.int32)))
     band_hz: tuple[float, float] | None = eqx.field(static=True, default=None)
     match_static: bool = eqx.field(static=True, default=False)
+    result: RESULTS = eqx.field(default_factory=lambda: result_of(0, ()))
 
     @property
     def order(self) -> int | Channels[int]:
@@ -100,7 +104,8 @@ class Reduction(eqx.Module):
                 e. "lumped" is the coarser |e|₂·(u_norm + |z0| + |w0|).
 
         Returns:
-            The bound; infinite if any error is. It is an estimate if `estimated`.
+            The bound; infinite if any error is. It is an estimate if `estimated`. Under `jit` or
+                `vmap`, a traced size that is not valid gives NaN, so that the host is never called.
 
         Raises:
             ArgumentError: If none of the three is given, one has the wrong size or is not finite,
@@ -180,6 +185,8 @@ class Reduction(eqx.Module):
             lines.append(
                 f"  {name:<10}{order:>5}  {formula:<10}{error:>10.3e}{relative:>10.1e}{note}"
             )
+        if not self.stable:
+            lines.append(f"  {RESULTS[self.result]}")
         if self.band_hz is not None:
             band = band_in_words(self.band_hz)
             lines.append(f"  The errors, and so the bound, cover only the band {band}.")

@@ -1,4 +1,4 @@
-"""The loop over steps under differentiation, in both modes and to any order.
+"""The loops over steps: for values, and under differentiation in both modes and to any order.
 
 Reverse mode needs a loop of fixed length, and `max_steps` is far too long to store. So steps come
 in blocks. The first, which is all that most simulations need, is stored. Later ones are computed
@@ -15,12 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._jax import batch_max, either
+from .._jax import batch_any, either
 from .stepping import RESULTS, Clock, Ladder, LinearSolver, lagrange, nodes
 
 T = TypeVar("T")
 
 _BRANCHES = 32
+_MARKS_AT_ONCE = 4  # of those that one step passes
 _MOST_NUMBERS = 2**20  # stored for a block
 _FEWEST_STEPS, _MOST_STEPS = 16, 256  # in a block whose idle steps are not free
 
@@ -43,6 +44,17 @@ class Climb(NamedTuple):
     attempts_left: Int[Array, ""]
     control: PyTree
 
+    @classmethod
+    def of(cls, ladder: Ladder, max_steps: int) -> "Climb":
+        zero, no = jnp.zeros((), ladder.stops.dtype), jnp.array(False)
+        end, control = jax.lax.stop_gradient(ladder).init(zero)
+        return cls(Steps(zero, end), no, no, jnp.int32(min(max_steps, 2**31 - 1)), control)
+
+    @property
+    def result(self) -> diffrax.RESULTS:
+        result = RESULTS.where(self.finished, RESULTS.successful, RESULTS.max_steps_reached)
+        return RESULTS.where(self.failed, RESULTS.nonfinite, result)
+
     @property
     def running(self) -> Bool[Array, ""]:
         return ~self.finished & ~self.failed & (self.attempts_left > 0)
@@ -51,12 +63,10 @@ class Climb(NamedTuple):
         """The verdict on the next attempt, and the step that came of it."""
         error, ladder = jax.lax.stop_gradient((jnp.where(jnp.isnan(error), jnp.inf, error), ladder))
         t0, t1 = self.next
-        keep, start, end, _, control, result = ladder.adapt_step_size(
-            t0, t1, error, None, self.control
-        )
+        keep, end, control, failed = ladder.adapt_step_size(t0, t1, error, self.control)
         reached = jnp.where(keep & self.running, t1, t0)
-        failed, left = result != RESULTS.successful, self.attempts_left - 1
-        moved = Climb(Steps(reached, end), jnp.isinf(start), failed, left, control)
+        finished = reached >= ladder.stops[-1]
+        moved = Climb(Steps(reached, end), finished, failed, self.attempts_left - 1, control)
         return either(self.running, moved, self), Steps(t0, reached)
 
 
@@ -65,22 +75,46 @@ class Climb(NamedTuple):
 Block = Callable[[T, Climb], tuple[T, Climb, Steps, Float[Array, "steps points values"]]]
 
 
-def anywhere(condition: Bool[Array, ""]) -> Bool[Array, ""]:
-    """Whether it holds for any member of a batch."""
-    return batch_max(condition.astype(jnp.int32)) > 0
-
-
 def block_length(numbers_per_step: int, most: int) -> int:
     return min(max(_MOST_NUMBERS // numbers_per_step, _FEWEST_STEPS), most)
+
+
+def integrate(
+    solver: LinearSolver, ladder: Ladder, clock: Clock, start: tuple[Array, Array], max_steps: int
+) -> tuple[Float[Array, "times values"], diffrax.RESULTS]:
+    """For values. `diffeqsolve` would do, but its checks of the times call the host."""
+    marks = jnp.append(clock.marks, jnp.inf)
+
+    def attempt(carry: tuple) -> tuple:
+        state, climb, done, saved = carry
+        new, error, values = solver.step(*climb.next, *state)
+        climb, taken = climb.after(error, ladder)
+        accepted = taken.end > taken.start
+
+        def is_passed(index: Array) -> Array:
+            return accepted & (marks.at[index].get(mode="clip") <= taken.end)
+
+        def save(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            index = carry[0] + jnp.arange(_MARKS_AT_ONCE, dtype=jnp.int32)
+            passed = is_passed(index)
+            fractions = (marks[index] - taken.start) / (taken.end - taken.start)
+            rows = _weights(jnp.where(passed, fractions, 0), len(values)) @ values
+            saved = carry[1].at[jnp.where(passed, index, len(marks))].set(rows, mode="drop")
+            return carry[0] + jnp.sum(passed, dtype=jnp.int32), saved
+
+        done, saved = jax.lax.while_loop(lambda c: batch_any(is_passed(c[0])), save, (done, saved))
+        return either(accepted, new, state), climb, done, saved
+
+    blank = jnp.zeros((len(clock.marks), len(start[1])), start[1].dtype)
+    carry = (start, solver.init()), Climb.of(ladder, max_steps), jnp.int32(0), blank
+    _, climb, _, saved = jax.lax.while_loop(lambda c: batch_any(c[1].running), attempt, carry)
+    return saved, climb.result
 
 
 def integrate_in_blocks(
     block: Block[T], length: int, ladder: Ladder, clock: Clock, start: T, max_steps: int
 ) -> tuple[Float[Array, "times values"], diffrax.RESULTS]:
     """`block` makes `length` attempts."""
-    zero, no = jnp.zeros_like(clock.cell), jnp.array(False)
-    end, control = jax.lax.stop_gradient(ladder).init(None, zero)
-    limit = jnp.int32(min(max_steps, np.iinfo(np.int32).max))
     block = jax.jit(block)  # traced and differentiated once for both its uses
 
     def advance(carry: tuple[T, Climb, Array | float]) -> tuple[T, Climb, Array]:
@@ -88,21 +122,20 @@ def integrate_in_blocks(
         return state, climb, carry[2] + _at_marks(clock.marks, steps, values)
 
     def while_running(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
-        return lambda carry: jax.lax.cond(anywhere(carry[1].running), function, lambda c: c, carry)
+        return lambda carry: jax.lax.cond(batch_any(carry[1].running), function, lambda c: c, carry)
 
     def repeated(function: Callable[[PyTree], PyTree], count: int) -> Callable[[PyTree], PyTree]:
         once = checkpoint(while_running(function), prevent_cse=False)
         return lambda carry: jax.lax.scan(lambda c, _: (once(c), None), carry, length=count)[0]
 
-    carry = advance((start, Climb(Steps(zero, end), no, no, limit, control), 0.0))
+    carry = advance((start, Climb.of(ladder, max_steps), 0.0))
     if later := (max_steps - 1) // length:
         levels, rest = max(math.ceil(math.log(later, _BRANCHES)), 1), advance
         for _ in range(levels):
             rest = repeated(rest, math.ceil(later ** (1 / levels)))
         carry = while_running(rest)(carry)
     _, climb, saved = carry
-    result = RESULTS.where(climb.finished, RESULTS.successful, RESULTS.max_steps_reached)
-    return saved, RESULTS.where(climb.failed, RESULTS.nonfinite, result)
+    return saved, climb.result
 
 
 def integrate_step_by_step(
@@ -114,8 +147,7 @@ def integrate_step_by_step(
 
     @jax.jit
     def step(state: PyTree, at: Steps) -> tuple[PyTree, Array, Array]:
-        y, error, dense, memory, _ = solver.step(None, *at, state[0], None, state[1], False)
-        return (y, memory), error, dense["values"]
+        return solver.step(*at, *state)
 
     def idle(state: PyTree, at: Steps) -> tuple[PyTree, Array, Array]:
         return state, *jax.tree.map(jnp.zeros_like, jax.eval_shape(step, state, at)[1:])
@@ -126,7 +158,7 @@ def integrate_step_by_step(
 
     def attempt(carry: tuple[PyTree, Climb], _: None) -> PyTree:
         state, climb = carry
-        due = anywhere(climb.running)
+        due = batch_any(climb.running)
         new, error, values = checkpoint(step_if, prevent_cse=False)(due, state, climb.next)
         climb, taken = climb.after(error, ladder)
         return (either(taken.end > taken.start, new, state), climb), (taken, values)
@@ -135,8 +167,13 @@ def integrate_step_by_step(
         carry, record = jax.lax.scan(attempt, (state, climb), length=length)
         return *carry, *record
 
-    state = start, solver.init(None, None, None, start, None)
+    state = start, solver.init()
     return integrate_in_blocks(block, length, ladder, clock, state, max_steps)
+
+
+def _weights(fractions: Float[Array, " times"], points: int) -> Float[Array, "times points"]:
+    """They interpolate between a step's start and its last nodes."""
+    return lagrange(np.append(0, nodes(fractions.dtype)[1 - points :]), fractions)
 
 
 def _at_marks(
@@ -149,7 +186,7 @@ def _at_marks(
     index = jnp.searchsorted(ends, marks).clip(max=len(ends) - 1)
     start, end = steps.start[index], steps.end[index]
     fractions = jnp.where(passed, (marks - start) / (end - start), 0)
-    weights = lagrange(np.append(0, nodes(marks.dtype)[1 - values.shape[1] :]), fractions)
+    weights = _weights(fractions, values.shape[1])
 
     def add_point(total: Array, point: tuple[Array, Array]) -> tuple[Array, None]:
         weight, value = point

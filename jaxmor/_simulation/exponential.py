@@ -6,14 +6,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from .blocks import Climb, Steps, anywhere, block_length, checkpoint, integrate_in_blocks
+from .._jax import batch_any
+from .blocks import Climb, Steps, block_length, checkpoint, integrate, integrate_in_blocks
 from .chain import solve_chain
 from .condensed_form import condensed
 from .jumps import Impulses, impulses
 from .problem import Problem
 from .propagators import RUNGS, TAYLOR_RADIUS, Scaling, propagators
 from .rounding import phase_risk
-from .stepping import RESULTS, Clock, Ladder, LinearSolver, Outcome, integrate
+from .stepping import RESULTS, Clock, Ladder, LinearSolver, Outcome
 from .table import Table
 
 _MOST_STEPS = 4096  # in a block, since u may hold far more numbers than it returns
@@ -83,7 +84,7 @@ class _Exponential(LinearSolver):
             return climb, times.at[count + 1].set(taken.end), count + 1
 
         climb, times, count = jax.lax.while_loop(
-            lambda carry: anywhere(carry[0].running) & (carry[2] < length),
+            lambda carry: batch_any(carry[0].running) & (carry[2] < length),
             attempt,
             (climb, jnp.full(length + 1, climb.next.start), jnp.int32(0)),
         )

@@ -5,10 +5,11 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._errors import ArgumentError, JaxmorError, ModelError, SolverError
 from .._jax import batch_max, concrete, on_host, warn
+from .._systems.results import RESULTS, Named, result_of
 from .run import Result
 
 _MISSED_SHARE = 0.25  # a sine strays this far within a quarter of its period
@@ -17,33 +18,39 @@ _MISSED_SHARE = 0.25  # a sine strays this far within a quarter of its period
 def failures(max_steps: int, own_solver: bool) -> list[JaxmorError]:
     """The errors, in the order of `Result.status`."""
     return [
-        ArgumentError(
-            "u(t) is NaN or infinite at some times in the span of ts. Check its formula."
-        ),
+        ArgumentError(RESULTS[Named.nonfinite_input]),
         ModelError(
             "M is singular, and simulate must know that beforehand. Under jit or vmap, let the "
             "function close over M, or over the system, and not take it as an argument."
         ),
         SolverError(
-            f"The simulation ran out of steps (max_steps={max_steps}). Raise max_steps or rtol, "
-            "simulate a shorter time, or simulate a reduced model."
-            + own_solver
-            * " A stiff model needs far fewer steps of the default solver."
+            RESULTS[Named.max_steps_reached].replace(".", f" (max_steps={max_steps}).", 1)
+            + own_solver * " A stiff model needs far fewer steps of the default solver."
         ),
         SolverError(
-            "The simulation failed: the motion overflowed, or no step was short enough. Check that "
-            "the system is stable (see its .poles()), that u stays finite, that every motion meets "
-            "a mass, a damper or a spring, and that no stiffness is so large that rounding swamps "
-            "the rest." + own_solver * " A solver of your own may need smaller steps."
+            RESULTS[Named.diverged] + own_solver * " A solver of your own may need smaller steps."
         ),
     ]
 
 
-def with_warnings(result: Result) -> Float[Array, "times values"]:
-    """What was saved. In traced code the warnings come when that is computed."""
+def named_result(result: Result, invalid: Bool[ArrayLike, ""]) -> RESULTS:
+    """The first that applies: an invalid argument, one of `failures`, or a warning's cause."""
+    named = (
+        *(Named.invalid_argument, Named.nonfinite_input, Named.singular_m),
+        *(Named.max_steps_reached, Named.diverged, Named.input_missed, Named.limited_by_rounding),
+    )
+    doubt = jnp.where(result.missed > _MISSED_SHARE, 6, 7 * (result.rounding > 0))
+    return result_of(
+        jnp.where(invalid, 1, jnp.where(result.status, result.status + 1, doubt)), named
+    )
+
+
+def with_warnings(result: Result, throw: bool) -> Float[Array, "times values"]:
+    """What was saved. Traced code must call the host to warn, so it does that only with `throw`."""
     known = concrete((result.rounding, result.missed))
     if known is not None:
         _warn(*map(np.asarray, known))
+    if known is not None or not throw:
         return result.saved
     rounding, missed = map(batch_max, jax.lax.stop_gradient((result.rounding, result.missed)))
     one = jnp.ones((), jnp.int8)

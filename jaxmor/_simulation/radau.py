@@ -24,14 +24,14 @@ from .._equations.pencil import multiply
 from .._jax import epsilon
 from .._sparse.host_pencil import HostPencil
 from .._systems.second_order import output_matrices
-from .blocks import integrate_step_by_step
+from .blocks import integrate, integrate_step_by_step
 from .inputs import Samples
 from .jumps import Impulses, impulses
 from .mass import is_singular_on_host, solve_mass
 from .problem import Problem
 from .rounding import cancellation_risk
 from .scout import Scout, make_scout
-from .stepping import Clock, Ladder, LinearSolver, Outcome, integrate, lagrange, nodes, ratio
+from .stepping import Clock, Ladder, LinearSolver, Outcome, lagrange, nodes, ratio
 
 _Peaks = tuple[Array, Array]  # so far: of each unknown and its velocity, and of each output
 _SLOPE = 30  # about how much larger a top coefficient is in the slope
@@ -130,7 +130,7 @@ class _Radau(LinearSolver):
             before = jnp.dot(tableau.opening, saved)
         return jnp.vstack([before, saved])
 
-    def init(self, terms: object, t0: object, t1: object, y0: PyTree, args: None) -> _Peaks:
+    def init(self) -> _Peaks:
         peaks = jnp.stack([self.reach, self.reach / self.clock.cell])
         return peaks, jnp.zeros_like(self.clock.problem.outputs(*peaks.mT))
 

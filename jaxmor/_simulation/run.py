@@ -1,6 +1,8 @@
 """The compiled simulation: the choice of route, its verdict, and its derivative rule."""
 
 import dataclasses
+from collections.abc import Callable
+from functools import partial
 from typing import Literal, NamedTuple, cast
 
 import diffrax
@@ -11,10 +13,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._errors import ArgumentError
-from .._jax import batch_max, compiled, is_traced
+from .._jax import batch_max, by_platform, compiled, is_traced
 from .._jax.compilation import Flat, is_staged
 from .._jax.lapack import BATCHES_BLOCK
-from .._systems.second_order import output_count, replace
+from .._systems.second_order import has_sparse, output_count, replace
 from .accelerations import read_from_state, with_feedthrough
 from .diffrax_options import is_implicit
 from .exponential import solve_exponential
@@ -28,6 +30,7 @@ from .rounding import SALT, distance, salted, tolerated
 from .stepping import Clock, Outcome
 
 _OUT_OF_STEPS = 3
+_MOST_ON_DEVICE = 2048  # unknowns, whose exponentials take 4 GiB
 _Route = Literal["steps", "recurrence", "either"]  # for a small system
 
 
@@ -78,6 +81,18 @@ def _recurrence_or_steps(problem: Problem, rtol: Array, max_steps: int) -> Outco
     )
 
 
+def _solve_large(problem: Problem, rtol: Array, max_steps: int) -> Outcome:
+    """Radau's solves are the host's, and on an accelerator a dense exponential is cheap."""
+
+    def by(solve: Callable[[Problem, Array, int], Outcome], problem: Problem) -> Outcome:
+        return solve(problem, rtol, max_steps)._replace(missed=jnp.zeros_like(rtol))
+
+    radau = partial(by, solve_radau, read_from_state(problem))
+    if problem.massless or has_sparse(problem.system) or problem.system.order > _MOST_ON_DEVICE:
+        return radau()
+    return by_platform(cpu=radau, accelerator=partial(by, solve_exponential, problem))
+
+
 def _limit(task: Task) -> Float[Array, ""]:
     asked = 0 if (choice := task.choice.tree()) is None else getattr(choice.controller, "rtol", 0)
     return tolerated(jnp.maximum(task.rtol, asked).astype(task.rtol.dtype))
@@ -90,7 +105,7 @@ def _solve(task: Task, max_steps: int, route: _Route) -> Result:
         if choice is not None:
             outcome = solve_general(read_from_state(problem), rtol, max_steps, choice)
         elif not problem.small:
-            outcome = solve_radau(read_from_state(problem), rtol, max_steps)
+            outcome = _solve_large(problem, rtol, max_steps)
         elif route == "steps" or not may_recur(problem, max_steps):  # a gradient holds more
             outcome = solve_exponential(problem, rtol, max_steps)
         elif route == "recurrence":

@@ -1,6 +1,7 @@
 """The public face of simulation."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import diffrax
@@ -10,18 +11,20 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._errors import ArgumentError
 from .._jax import raise_if, raise_one_of, real_array, require_count, require_memory
+from .._jax.checks import collecting_failures
 from .._jax.compilation import Flat
 from .._jax.matrices import Numbers
+from .._systems.results import RESULTS
 from .._systems.ritz.stand_in import takes_ritz_modes
 from .._systems.second_order import output_count
 from .._systems.split import System
 from .diffrax_options import make_choice
 from .inputs import TimeFunction
-from .messages import failures, with_warnings
+from .messages import failures, named_result, with_warnings
 from .posed import posed
 from .problem import Problem
 from .ritz_run import run_in_ritz_modes
-from .run import Task, run
+from .run import Result, Task, run
 
 
 class Trajectory(NamedTuple):
@@ -30,6 +33,13 @@ class Trajectory(NamedTuple):
     outputs: Float[Array, "times outputs"]
     positions: Float[Array, "times n"]
     velocities: Float[Array, "times n"]
+
+
+class Solution(NamedTuple):
+    """What `simulate` returns without `return_result`, and how it went."""
+
+    value: Any
+    result: RESULTS
 
 
 def simulate(
@@ -47,12 +57,14 @@ def simulate(
     stepsize_controller: diffrax.AbstractStepSizeController | None = None,
     dt0: ArrayLike | None = None,
     throw: bool = True,
-) -> Any:  # an Array or, with `states`, a Trajectory: a union would burden every caller
+    return_result: bool = False,
+) -> Any:  # an Array, a Trajectory or a Solution: a union would burden every caller
     """The outputs y at the times `ts`, shape (len(ts), p), from x = X0 z0 and x' = V0 w0 at ts[0].
 
     Up to 256 unknowns, or 128 if sparse, the default steps by the matrix exponential; beyond that
-    by Radau collocation, which keeps a sparse system sparse. Both choose their own steps, whatever
-    `ts` is, and have forward and reverse derivatives with respect to everything but `ts`.
+    by Radau collocation, which keeps a sparse system sparse. On an accelerator a dense model takes
+    the exponential up to 2048. Both choose their own steps, whatever `ts` is, and have forward and
+    reverse derivatives with respect to everything but `ts`.
 
     A singular M takes Radau's method at any size. Massless motions then follow their own equations
     from the start, so the values at ts[0] are those just after it.
@@ -80,7 +92,11 @@ def simulate(
         stepsize_controller: One of diffrax's controllers. Beside `solver` or `dt0`, None is
             constant steps if there is a `dt0`, and else a `PIDController` at `rtol`.
         dt0: The constant step, or an adaptive controller's first.
-        throw: If False a failed integration gives NaN, and spares the rest of a batch.
+        throw: If False a failed integration, or a traced argument that is not valid, gives NaN and
+            spares the rest of a batch. Traced code then calls the host neither to raise nor to
+            warn.
+        return_result: Whether to return the named tuple (value, result), whose `result` is the
+            member of `RESULTS` that says why the simulation failed, or is in doubt.
 
     Returns:
         The outputs, of shape (len(ts), p). With `states`, the named tuple (outputs, positions,
@@ -100,9 +116,12 @@ def simulate(
         JaxmorWarning: Rounding limits the result, fixed steps pass over a part of `u`, or the Ritz
             modes do not suffice.
     """
-    problem = posed(system, ts, u, z0, w0, jump_ts, bool(states))
-    single = problem.system
-    times, p, n, dtype = len(problem.ts), output_count(single), single.order, problem.ts.dtype
+    with nullcontext([]) if throw else collecting_failures() as checks:
+        problem = posed(system, ts, u, z0, w0, jump_ts, bool(states))
+        single = problem.system
+        times, p, n, dtype = len(problem.ts), output_count(single), single.order, problem.ts.dtype
+        choice = make_choice(solver, stepsize_controller, dt0, problem.ts)
+        task = Task(problem, _tolerance(rtol, dtype), Flat.of(choice))
     max_steps = _default_max_steps(problem) if max_steps is None else max_steps
     max_steps = require_count("max_steps", max_steps)
     require_memory(
@@ -110,24 +129,25 @@ def simulate(
         f"Saving the simulation at {times} times",
         "Ask for fewer times, or leave out the states." if states else "Ask for fewer times.",
     )
-    choice = make_choice(solver, stepsize_controller, dt0, problem.ts)
     if choice is not None and problem.massless:
         raise ArgumentError(
             "M is singular, and diffrax's solvers need the accelerations of all unknowns. Leave "
             "out solver, stepsize_controller and dt0: the default takes the model as it is."
         )
-    task = Task(problem, _tolerance(rtol, dtype), Flat.of(choice))
     if n == 0:
-        saved = jnp.zeros((times, p), dtype)
+        result = Result(jnp.zeros((times, p), dtype), *jnp.zeros(3, jnp.int32))
     else:
         result = (run_in_ritz_modes if takes_ritz_modes(single) else run)(task, max_steps)
-        saved = with_warnings(result)
-        if throw:
-            saved = raise_one_of(saved, result.status, failures(max_steps, choice is not None))
-    if not states:
-        return saved
-    own = int(np.sum(system.order))
-    return Trajectory(saved[:, :p], saved[:, p : p + own], saved[:, p + n : p + n + own])
+    saved, invalid = with_warnings(result, throw), False
+    if throw:
+        saved = raise_one_of(saved, result.status, failures(max_steps, choice is not None))
+    elif checks:
+        invalid = jnp.stack(checks).any()
+        saved = jnp.where(invalid, jnp.nan, saved)
+    value, own = saved, int(np.sum(system.order))
+    if states:
+        value = Trajectory(saved[:, :p], saved[:, p : p + own], saved[:, p + n : p + n + own])
+    return Solution(value, named_result(result, invalid)) if return_result else value
 
 
 def _default_max_steps(problem: Problem) -> int:

@@ -6,7 +6,7 @@ that few sizes occur, each is prepared once, and their sums are exact.
 
 import abc
 import functools
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -131,24 +131,8 @@ def ratio(error: Array, allowed: Array) -> Float[Array, ""]:
     return jnp.max(jnp.where(error == 0, 0, error / allowed), initial=0)
 
 
-class Polynomial(diffrax.AbstractLocalInterpolation):
-    """What is saved, between a step's two ends or, if there are more values, through its nodes."""
-
-    t0: Array  # pyright: ignore[reportIncompatibleVariableOverride]
-    t1: Array  # pyright: ignore[reportIncompatibleVariableOverride]
-    values: Float[Array, "points values"]
-
-    def evaluate(self, t0: ArrayLike, t1: object = None, left: bool = True) -> tuple[None, Array]:
-        points = np.append(0, nodes(self.values.dtype)[1 - len(self.values) :])
-        fraction = ((t0 - self.t0) / (self.t1 - self.t0)).clip(0, 1)
-        return None, lagrange(points, fraction) @ self.values
-
-
-class LinearSolver(diffrax.AbstractSolver):
+class LinearSolver(eqx.Module):
     """A solver that holds its equations itself. Its y is the state and what is saved of it."""
-
-    term_structure: ClassVar = diffrax.ODETerm
-    interpolation_cls: ClassVar = Polynomial
 
     @abc.abstractmethod
     def advance(self, t0: Array, t1: Array, state: Array, memory: PyTree) -> tuple[PyTree, ...]:
@@ -158,23 +142,22 @@ class LinearSolver(diffrax.AbstractSolver):
         """What is kept at a step's start and nodes, given what was kept at the last one's end."""
         return jnp.vstack([before, saved])
 
-    def init(self, terms: object, t0: object, t1: object, y0: PyTree, args: None) -> PyTree:
+    def init(self) -> PyTree:
+        """The solver's memory at the start."""
         return None
 
-    def step(  # pyright: ignore[reportIncompatibleMethodOverride]
-        self, terms: object, t0: Array, t1: Array, y0: PyTree, args: None, memory: PyTree, _: object
-    ) -> PyTree:
+    def step(
+        self, t0: Array, t1: Array, y: tuple[Array, Array], memory: PyTree
+    ) -> tuple[PyTree, Float[Array, ""], Float[Array, "points values"]]:
+        """y and the memory at t1, the error, and what is kept at the step's start and nodes."""
         # Under vmap a member that has finished still steps. That must put no NaN in a gradient.
         t0, t1 = jnp.where(t1 > t0, t0, 0), jnp.where(t1 > t0, t1, 1)
-        state, saved, error, memory = self.advance(t0, t1, y0[0], memory)
-        values = self.record(t1 - t0, y0[1], saved)
-        return (state, values[-1]), error, {"values": values}, memory, RESULTS.successful
-
-    def func(self, terms: PyTree, t0: ArrayLike, y0: PyTree, args: None) -> PyTree:
-        return terms.vf(t0, y0, args)
+        state, saved, error, memory = self.advance(t0, t1, y[0], memory)
+        values = self.record(t1 - t0, y[1], saved)
+        return ((state, values[-1]), memory), error, values
 
 
-class Ladder(diffrax.AbstractStepSizeController):
+class Ladder(eqx.Module):
     """Steps that are powers of `radix`, up to `longest`, and that land on every stop.
 
     The solver reports its error as a fraction of what is allowed. A step up to `free` may have any
@@ -190,17 +173,14 @@ class Ladder(diffrax.AbstractStepSizeController):
     least: ArrayLike = 0.0
     aligned: bool = eqx.field(static=True, default=False)
 
-    def wrap(self, direction: object) -> "Ladder":
-        return self
-
-    def init(self, terms: object, t0: Array, *_: object) -> PyTree:  # pyright: ignore
+    def init(self, t0: Array) -> PyTree:
+        """The first step's end, and the controller's state."""
         size = jnp.ones_like(t0)
         return self._end_of_step(t0, size), (size, jnp.int32(0))
 
-    def adapt_step_size(  # pyright: ignore[reportIncompatibleMethodOverride]
-        self, t0: Array, t1: Array, *arguments: PyTree
-    ) -> PyTree:
-        *_, error, _order, (size, streak) = arguments
+    def adapt_step_size(self, t0: Array, t1: Array, error: Array, control: PyTree) -> PyTree:
+        """Whether to keep the step, the next one's end, the new state, and whether to give up."""
+        size, streak = control
         order, step = len(nodes(t0.dtype)), t1 - t0
         shortest = step <= self._resolution(t0) * self.radix
         keep = (error <= 1) | (shortest & jnp.isfinite(error))
@@ -214,12 +194,8 @@ class Ladder(diffrax.AbstractStepSizeController):
         size = jnp.where(keep, jnp.where(grow, self.radix * size, size), shrunk)
         start = jnp.where(keep, t1, t0)
         size = jnp.clip(size, self._rung(self._resolution(start) * self.radix), self.longest)
-        end = self._end_of_step(start, size)
-        # diffrax's own end lies far beyond ours, or it would stretch the last step to reach it.
-        start = jnp.where(start >= self.stops[-1], jnp.inf, start)
         failed = (shortest & ~keep) | self.abort
-        result = RESULTS.where(failed, RESULTS.nonfinite, RESULTS.successful)
-        return keep, start, end, False, (size, jnp.where(grow, 0, streak)), result
+        return keep, self._end_of_step(start, size), (size, jnp.where(grow, 0, streak)), failed
 
     def _resolution(self, t: Array) -> Array:
         rounding = 2 * epsilon(t) * jnp.maximum(t, epsilon(t) ** 0.5)
@@ -241,23 +217,3 @@ class Ladder(diffrax.AbstractStepSizeController):
 def halvings(step: Array) -> Int[Array, ""]:
     """How often a cell is halved to give this step."""
     return jnp.round(-jnp.log2(step)).astype(jnp.int32)
-
-
-def integrate(
-    solver: LinearSolver, ladder: Ladder, clock: Clock, start: tuple[Array, Array], max_steps: int
-) -> tuple[Float[Array, "times values"], diffrax.RESULTS]:
-    """For values. Derivatives take their steps in `blocks`."""
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, y, args: y),
-        solver,
-        jnp.zeros_like(clock.cell),
-        jnp.full_like(clock.cell, 4 * clock.cells),
-        None,
-        start,
-        saveat=diffrax.SaveAt(ts=clock.marks, fn=lambda t, y, args: y[1]),
-        stepsize_controller=ladder,
-        max_steps=max_steps,
-        adjoint=diffrax.ForwardMode(),
-        throw=False,
-    )
-    return solution.ys, solution.result  # pyright: ignore[reportReturnType]

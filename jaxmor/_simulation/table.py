@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .blocks import anywhere, checkpoint
+from .._jax import batch_any
+from .blocks import checkpoint
 from .propagators import Field, taylor
 from .stepping import halvings
 
@@ -65,7 +66,7 @@ class Table(NamedTuple):
 
         def group(each: tuple[Entry, Array]) -> Array:
             (rungs, times), rows = each
-            mixed = anywhere(((rungs > 0) | (times > 0)).any())
+            mixed = batch_any(((rungs > 0) | (times > 0)).any())
             whole = jnp.where((rungs == 0)[:, None], rows @ self.top.T, 0)
             others = checkpoint(self._with_shorter, prevent_cse=False)
             return jax.lax.cond(mixed, others, lambda whole, *_: whole, whole, *each)
@@ -79,7 +80,7 @@ class Table(NamedTuple):
         def take(changes: Array, each: tuple[Array, Array]) -> tuple[Array, None]:
             own, propagator = (entries.rung == each[0])[:, None], each[1]
             return jax.lax.cond(
-                anywhere(own.any()),
+                batch_any(own.any()),
                 lambda: jnp.where(own, given @ propagator.T, changes),
                 lambda: changes,
             ), None

@@ -4,18 +4,22 @@ Both routes put the stiffest direction first, since the QR algorithm resolves th
 eigenvalues of a graded matrix best that way round.
 """
 
+from collections.abc import Callable
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._equations.scaling import accurate_product
-from .._equations.zeros import if_diagonal
-from .._jax import batch_max, epsilon, lapack
+from .._equations.zeros import fixed_inverse, if_diagonal, product
+from .._jax import batch_any, epsilon, lapack
 
 Square = Float[Array, "n n"]
+
+_NEARLY = 1e-3  # symmetric enough to choose coordinates by, as an export with few digits is
 
 
 def generic_vector(n: int) -> Float[np.ndarray, " n"]:
@@ -40,6 +44,35 @@ def component_labels(coupled: Bool[Array, "n n"]) -> Int[Array, " n"]:
 def singular_directions(M_inverse_K: Square) -> Square:
     """The right singular vectors: the modes, if the matrix is symmetric."""
     return lapack.svd(M_inverse_K)[2].T
+
+
+def part_by_part(
+    labels: Int[Array, " n"], find: Callable[[Array], Square], matrices: Float[Array, "count n n"]
+) -> Square:
+    """The coordinates that `find` gives for the matrices with each part's unknowns adjacent."""
+    grouped = jnp.argsort(labels)
+    return find(matrices[:, grouped][:, :, grouped])[jnp.argsort(grouped)]
+
+
+def nearly_modal_coordinates(M_inverse_K: Square, M_and_K: Float[Array, "2 n n"]) -> Square:
+    """Singular vectors: of symmetric M and K in M's inner product, where they are the modes.
+
+    Parts that are coupled one way only are not mixed. Each stage of such a cascade may respond far
+    more than the one before, and the Gramians can hold that only in entries of their own.
+    """
+    coupled, eye = M_inverse_K != 0, jnp.eye(len(M_inverse_K), dtype=M_inverse_K.dtype)
+    labels = component_labels(coupled & coupled.T)
+    within = jnp.where(labels == labels[:, None], jnp.stack([M_inverse_K, M_and_K[0]]), 0)
+    symmetric = jax.vmap(partial(is_symmetric, slack=_NEARLY))(M_and_K).all()
+
+    def find(matrices: Float[Array, "2 n n"]) -> Square:
+        squares, M = matrices
+        root = if_diagonal(M, lambda: jnp.sqrt(M), lambda: lapack.cholesky(M))
+        root = jnp.where(symmetric & (jnp.min(jnp.diagonal(root)) > 0), root.T, eye)
+        inverse = fixed_inverse(root)
+        return product(inverse, singular_directions(product(root, squares) @ inverse))
+
+    return part_by_part(labels, find, within)
 
 
 def modal_coordinates(
@@ -68,7 +101,7 @@ def modal_coordinates(
         return jnp.where(definite, lapack.svd(jnp.nan_to_num(factor))[0], vectors[:, ::-1])
 
     stiff = epsilon(M) * values[-1] > 1e-9 * values[0]
-    vectors = lax.cond(batch_max(stiff.astype(jnp.int32)), from_factors, lambda: vectors[:, ::-1])
+    vectors = lax.cond(batch_any(stiff), from_factors, lambda: vectors[:, ::-1])
     T = by_root(vectors, transposed=True)
 
     def once_more() -> Square:
@@ -82,9 +115,9 @@ def modal_coordinates(
     return lax.cond(nearly_singular, once_more, lambda: T)
 
 
-def is_symmetric(A: Square) -> Bool[Array, ""]:
+def is_symmetric(A: Square, slack: float = 0) -> Bool[Array, ""]:
     size = jnp.sqrt(abs(jnp.diagonal(A)))
-    return (abs(A - A.T) <= 256 * epsilon(A) * (size[:, None] * size + abs(A))).all()
+    return (abs(A - A.T) <= max(slack, 256 * epsilon(A)) * (size[:, None] * size + abs(A))).all()
 
 
 def couples_modes(T: Square, D: Square, K: Square, modal_D: Square, modal_K: Square) -> Array:

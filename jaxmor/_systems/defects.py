@@ -7,12 +7,22 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from .._equations.solve import NOT_CONVERGED
-from .._errors import COUNT_HINT, KEEP_HINT, JaxmorError, ModelError, SolverError, UnstableError
+from .._errors import (
+    COUNT_HINT,
+    KEEP_HINT,
+    ArgumentError,
+    JaxmorError,
+    ModelError,
+    SolverError,
+    UnstableError,
+)
 
 
 class Defect(enum.IntEnum):
     """In the order of blame: a model is reported by the first defect it has."""
 
+    INVALID_ARGUMENT = enum.auto()
+    FOREIGN_GRAMIANS = enum.auto()
     NONFINITE_M = enum.auto()
     NONFINITE_K = enum.auto()
     NONFINITE_D = enum.auto()
@@ -48,6 +58,13 @@ _LESS_STIFF = (
 )
 
 _MESSAGES: dict[Defect, JaxmorError] = {
+    Defect.INVALID_ARGUMENT: ArgumentError(
+        "A traced argument is not finite, or not in its range. With throw=True the error names it."
+    ),
+    Defect.FOREIGN_GRAMIANS: ArgumentError(
+        "These Gramians belong to another system: a matrix differs. Call jm.gramians on this one. "
+        "Under jax.vmap a sweep over X0 or V0 shares the decomposition by itself."
+    ),
     Defect.SINGULAR_M: ModelError(
         "M is singular, and its massless motions could not be resolved. Under jit or vmap that "
         "needs a known M: let the function close over it. Else M is zero, or some motion meets "

@@ -18,7 +18,7 @@ from .._equations.scaling import (
     row_scales,
 )
 from .._equations.zeros import fixed_inverse, if_diagonal, is_large, product
-from .._jax import batch_max, epsilon, lapack, moving_like, unless_differentiated
+from .._jax import batch_any, epsilon, lapack, unless_differentiated, valued_as
 from .._jax.matrices import Matrix, to_dense
 from .coordinates import (
     Square,
@@ -26,7 +26,8 @@ from .coordinates import (
     couples_modes,
     is_symmetric,
     modal_coordinates,
-    singular_directions,
+    nearly_modal_coordinates,
+    part_by_part,
 )
 from .defects import Defect, first_defect
 
@@ -58,17 +59,11 @@ def standard_form(
     finite = jnp.isfinite(given).all(axis=(1, 2))
     given = jnp.where(finite.all(), given, eye)
     fixed = lax.stop_gradient(given)
-    if modal or units is None:
-        rows, columns = (_symmetric_scales if modal else _general_scales)(fixed)
+    if modal:
+        rows, columns = _symmetric_scales(fixed)
     else:
-        rows, columns = row_scales(fixed[0] * units), units
+        rows, columns = _general_scales(fixed) if units is None else _by_units(fixed, units)
     scaled = rows * given * columns
-    # M, D and K cannot show the relative units of uncoupled parts, so rounding must never mix
-    # them. LAPACK keeps them apart if each part's unknowns, and later its modes, are adjacent.
-    labels = component_labels((scaled != 0).any(axis=0))
-    grouped = jnp.argsort(labels)
-    scaled = scaled[:, grouped][:, :, grouped]
-
     mass, damping, stiffness = lax.stop_gradient(scaled)
     inverses = fixed_inverse(mass), lapack.inv(stiffness)
     found = {
@@ -79,19 +74,24 @@ def standard_form(
         Defect.SINGULAR_K: is_singular(stiffness, inverses[1]),
         Defect.NO_DAMPING: ~damping.any(),
     }
+    # M, D and K cannot show the relative units of uncoupled parts, so rounding must never mix
+    # them. LAPACK keeps them apart if each part's unknowns, and later its modes, are adjacent.
+    labels = component_labels((scaled != 0).any(axis=0))
     scaled = jnp.where(found[Defect.SINGULAR_M], eye, scaled)
     cancels = entry_condition(stiffness, inverses[1]) > epsilon(eye) ** -0.625
-    nearly_singular = batch_max(cancels.astype(jnp.int32))
+    nearly_singular = batch_any(cancels)
     if modal:
-        T = modal_coordinates(mass, damping, stiffness, inverses[1], nearly_singular)
+        square = jnp.stack([mass, damping, stiffness, inverses[1]])
+        T = part_by_part(labels, lambda each: modal_coordinates(*each, nearly_singular), square)
         definite = jnp.isfinite(T).all() & ~found[Defect.SINGULAR_M]
         symmetric = is_symmetric(mass) & is_symmetric(damping) & is_symmetric(stiffness)
         found[Defect.NOT_SYMMETRIC] = ~(definite & symmetric)
         T = jnp.where(definite, T, eye)
     else:
-        T = singular_directions(jnp.where(found[Defect.SINGULAR_M], eye, inverses[0] @ stiffness))
+        squares = jnp.where(found[Defect.SINGULAR_M], eye, product(inverses[0], stiffness))
+        T = nearly_modal_coordinates(squares, columns[:, None] * fixed[::2] * columns)
 
-    T = T[:, jnp.argsort(labels[grouped[jnp.argmax(abs(T), axis=0)]])]
+    T = T[:, jnp.argsort(labels[jnp.argmax(abs(T), axis=0)])]
     L = _left_factor(scaled[0], T, modal)
     new_D, new_K = L @ _images(scaled[1:], T, nearly_singular)
     if modal:
@@ -100,8 +100,7 @@ def standard_form(
         frequencies = jnp.sqrt(jnp.where(squares > 0, squares, 1))
     else:
         frequencies = column_frequencies(new_K)
-    original = jnp.argsort(grouped)
-    T, L = columns[:, None] * T[original], L[:, original] * rows.T
+    T, L = columns[:, None] * T, L * rows.T
     return StandardForm(T, L, new_D, new_K, frequencies, first_defect(found))
 
 
@@ -117,10 +116,14 @@ def _left_factor(M: Square, T: Square, modal: bool) -> Square:
 
 
 def _images(matrices: Float[Array, "2 n n"], T: Square, nearly_singular: Array) -> Array:
-    """D T and K T. A nearly singular K takes a second slice, or a sharp resonance would move."""
-    images, fixed = accurate_product(matrices, T), lax.stop_gradient((matrices, T))
-    rough, fine = lax.stop_gradient(images), partial(accurate_product, *fixed, two_slices=True)
-    return moving_like(lax.cond(nearly_singular, fine, lambda: rough), images)
+    """D T and K T. A nearly singular K takes a second slice, or a sharp resonance would move.
+
+    So does any small one, for which compiling both ways would cost more.
+    """
+    fixed = lax.stop_gradient((matrices, T))
+    rough, fine = (partial(accurate_product, *fixed, two_slices=two) for two in (False, True))
+    images = lax.cond(nearly_singular, fine, rough) if is_large(T) else fine()
+    return valued_as(images, matrices @ T)
 
 
 def _symmetric_scales(given: Float[Array, "3 n n"]) -> tuple[Array, Array]:
@@ -130,13 +133,14 @@ def _symmetric_scales(given: Float[Array, "3 n n"]) -> tuple[Array, Array]:
 
 def _general_scales(given: Float[Array, "3 n n"]) -> tuple[Array, Array]:
     """M⁻¹D and M⁻¹K are free of the equations' units; balancing frees them of the unknowns'."""
-    columns = column_scales(given[0])
-    scaled = row_scales(given[0] * columns) * given * columns
-    mass, others = scaled[0], jnp.hstack(scaled[1:])
-    solved = if_diagonal(
-        mass, lambda: others / jnp.diagonal(mass)[:, None], partial(lapack.solve, mass, others)
-    )
-    columns *= balancing_scales(jnp.stack(jnp.hsplit(solved, 2)))
+    rows, columns = _by_units(given, column_scales(given[0]))
+    scaled = rows * given * columns
+    inverse = fixed_inverse(scaled[0])
+    solved = jnp.stack([product(inverse, each) for each in scaled[1:]])
+    return _by_units(given, columns * balancing_scales(solved))
+
+
+def _by_units(given: Float[Array, "3 n n"], columns: Float[Array, " n"]) -> tuple[Array, Array]:
     return row_scales(given[0] * columns), columns
 
 

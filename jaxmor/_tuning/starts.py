@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int
 from .._core.state_space import StateSpace, standardised, state_space
 from .._equations.balancing import leading_bases
 from .._equations.decomposition import decompose
-from .._equations.solvers.bartels_stewart import BartelsStewart
+from .._equations.solvers.default import PlatformDefault
 from .._gramians.lyapunov import own_gramian
 from .._gramians.norms import ObservedCore
 from .._gramians.solved import CoreGramians
@@ -61,7 +61,7 @@ def _truncations(
     size = V.shape[1] // 2
     wide = _leading(full, V, W, jnp.minimum(4 * order, nested.rank), 2 * size)
     starts = _times_root(-wide.A, weighted_starts(wide.starts, weights))
-    primal = decompose(wide.A, BartelsStewart())
+    primal = decompose(wide.A, PlatformDefault())
     P, Q = (own_gramian(*pair) for pair in ((primal, starts), (primal.transposed(), wide.C.T)))
     balancing = balanced_pair(P, Q)
     kept = jnp.minimum(2 * order, balancing.spectrum.rank)

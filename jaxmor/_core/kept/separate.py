@@ -17,7 +17,6 @@ from ..._equations.decomposition import Decomposition, decompose, sylvester
 from ..._equations.solvers.abstract import AbstractSolver
 from ..._equations.solvers.bartels_stewart import BartelsStewart
 from ..._equations.solvers.modal import Modal
-from ..._equations.solvers.sign_function import SignFunction
 from ..._jax import compiled, concrete, lapack, moving_like, refusing_derivatives, with_values
 from ..._jax.matrices import Matrix, to_dense
 from ..._systems.coordinates import Square
@@ -237,9 +236,10 @@ def _following_jvp(primals: PyTree, tangents: PyTree) -> tuple[Poles, Poles]:
     (A, poles, stable, valid), change = primals, tangents[0]
     A, X, Y = _no_derivative(A), poles.X, poles.Y
     with jax.default_matmul_precision("highest"):
-        if isinstance(stable.solver, SignFunction):  # which needs both matrices stable
+        if stable.solver.needs_stability:
             stable = decompose(poles.moved(A), BartelsStewart())
-        kept = decompose(-poles.matrix.T, stable.solver.for_any_matrix())
+        modal = isinstance(stable.solver, Modal)
+        kept = decompose(-poles.matrix.T, BartelsStewart() if modal else stable.solver)
 
         def turn(stable: Decomposition, kept: Decomposition, pushes: Array) -> Array:
             solved = sylvester(stable, kept, kept.into(stable.into(pushes).T).T, valid)

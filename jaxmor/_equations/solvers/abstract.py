@@ -2,7 +2,7 @@
 
 import abc
 import enum
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -32,6 +32,13 @@ class AbstractSolver(eqx.Module):
 
     A solver knows nothing of derivatives: `decomposition.py` has those for all of them.
     """
+
+    needs_stability: ClassVar[bool] = False  # whether it solves for stable matrices only
+
+    @property
+    def name(self) -> str:
+        """The solver's name, as results give it."""
+        return type(self).__name__
 
     @abc.abstractmethod
     def init(self, A: Float[Array, "N N"]) -> Factorisation:

@@ -2,7 +2,7 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..._jax import batch_max, epsilon
 from ..schur import TiledSchur, eigenvalue_moduli, real_schur, tile
@@ -14,8 +14,8 @@ class BartelsStewart(AbstractSolver):
     """One real Schur form, then back substitution by tiles, coupled through matrix products.
 
     Bartels and Stewart, "Solution of the matrix equation AX + XB = C" (1972). It is backward
-    stable and takes any matrices. On a GPU the Schur form comes from the host and the rest stays
-    on the device.
+    stable, takes any matrices, and is the default on a CPU. On a GPU the Schur form comes from the
+    host and the rest stays on the device.
 
     Args:
         host_schur: Take the GPU's route on a CPU too.
@@ -25,10 +25,8 @@ class BartelsStewart(AbstractSolver):
 
     def init(self, A: Float[Array, "N N"]) -> Factorisation:
         T, U = real_schur(A, self.host_schur)
-        growth, margin = jnp.diagonal(T), rounding_margin(A, eigenvalue_moduli(T))
         state, basis = tile(T, U, 32 if len(A) < 512 else 48 if len(A) < 1024 else 64)
-        stability = classify(growth > margin, ~(growth < -margin))
-        return Factorisation(state, stability, basis, state.matrix)
+        return Factorisation(state, schur_stability(A, T), basis, state.matrix)
 
     def transpose(self, state: TiledSchur) -> TiledSchur:
         return state.transposed()
@@ -43,3 +41,9 @@ class BartelsStewart(AbstractSolver):
             return self.compute(state, state, C)
         skew = jnp.max(abs(C - C.T)) > 16 * epsilon(C) * jnp.max(abs(C))
         return back_substitute(state, state, C, batch_max(skew.astype(jnp.int32)) == 0)
+
+
+def schur_stability(A: Float[Array, "N N"], T: Float[Array, "N N"]) -> Int[Array, ""]:
+    """A's, from its real Schur form."""
+    growth, margin = jnp.diagonal(T), rounding_margin(A, eigenvalue_moduli(T))
+    return classify(growth > margin, ~(growth < -margin))

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..._jax import compiled, either, epsilon
+from ..._jax import by_platform, compiled, either, epsilon
 from ..schur import TiledSchur
 from ..substitution import substitute_rows, substitute_tiles
 from .abstract import AbstractSolver, Factorisation, classify
-from .bartels_stewart import BartelsStewart
+from .default import PlatformDefault, PlatformForm
+from .squared_smith import solve_by_squaring
 
 _MOST_COLUMNS = 6  # for the shortcut, whose program grows with each
 
@@ -43,9 +44,11 @@ class Modal(AbstractSolver):
         return _Oscillators(-state.frequency, state.damping)
 
     def compute(
-        self, left: _Oscillators, right: TiledSchur, C: Float[Array, "N R"]
+        self, left: _Oscillators, right: PlatformForm | TiledSchur, C: Float[Array, "N R"]
     ) -> Float[Array, "N R"]:
-        return _against_schur(left, right, C)
+        if isinstance(right, TiledSchur):
+            return _against_schur(left, right, C)
+        return by_platform(left, right.schur, C, cpu=_against_schur, accelerator=_mode_by_mode)
 
     def compute_lyapunov(self, state: _Oscillators, C: Float[Array, "N N"]) -> Float[Array, "N N"]:
         n = len(state.frequency)
@@ -74,7 +77,7 @@ class Modal(AbstractSolver):
         return jnp.where(velocity[:, None], lower, upper) / determinant
 
     def for_any_matrix(self) -> AbstractSolver:
-        return BartelsStewart()
+        return PlatformDefault()
 
 
 def _between_modes(state: _Oscillators, *of_C: ArrayLike) -> tuple[list[Array], Array]:
@@ -97,6 +100,16 @@ def _between_modes(state: _Oscillators, *of_C: ArrayLike) -> tuple[list[Array], 
         shared * pp + a * gap * pv - b * gap * vp + weighted * vv,
     ]
     return blocks, (gap * gap + total * weighted) * unit
+
+
+def _mode_by_mode(left: _Oscillators, right: TiledSchur, C: Array) -> Array:
+    """As a batch of transposed equations, which share the powers of the right matrix."""
+    frequency, damping = left
+    blocks = jnp.stack([0 * frequency, frequency, -frequency, -damping], axis=1).reshape(-1, 2, 2)
+    sides = C.reshape(len(blocks), 2, -1).mT
+    return jax.vmap(solve_by_squaring, (None, 0, 0))(right.matrix, blocks, sides).mT.reshape(
+        C.shape
+    )
 
 
 @compiled()

@@ -1,6 +1,6 @@
 """The matrix sign function by scaled Newton iteration."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -34,6 +34,7 @@ class SignFunction(AbstractSolver):
         ArgumentError: If `max_steps` is no whole number of at least 1.
     """
 
+    needs_stability: ClassVar[bool] = True
     max_steps: int = eqx.field(static=True, default=100)
 
     def __check_init__(self) -> None:

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..._equations.scattered import scattered
 from ..._jax import epsilon, lapack
 from ..._systems.standard_form import interleave
-from .first_order import FilledModel, scattered
+from .first_order import FilledModel
 from .oscillators import unit_columns
 
 

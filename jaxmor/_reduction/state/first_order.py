@@ -11,6 +11,7 @@ from ..._core.state_space import StateSpace
 from ..._equations.balancing import Balancing, balance
 from ..._equations.cholesky import factored
 from ..._equations.scaling import power_of_two
+from ..._equations.scattered import scattered
 from ..._jax import lapack, safe_sqrt
 from ..._systems.channels import Channels, side_by_side
 
@@ -83,13 +84,3 @@ def filled(
         rows + mixing @ rows,
         live,
     )
-
-
-def scattered(shape: tuple[int, ...], seed: Int[ArrayLike, ""], dtype: np.dtype) -> Array:
-    """A matrix of numbers in (-1, 1) with no pattern, whose entries do not depend on its shape."""
-    rows, columns = np.indices(shape, np.uint32)
-    bits = jnp.asarray(seed, jnp.uint32) + (rows << 19) + (columns << 6) + 1
-    for factor in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
-        bits *= np.uint32(factor)
-        bits ^= bits >> 15
-    return ((bits >> 9).astype(dtype) + 0.5) * 2.0**-22 - 1

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
@@ -16,9 +15,11 @@ from ..._core.band import InBand
 from ..._core.state_space import StateSpace
 from ..._equations.balancing import leading_bases
 from ..._equations.decomposition import decompose
-from ..._equations.solvers.bartels_stewart import BartelsStewart
+from ..._equations.pole_pairs import eigenvectors
+from ..._equations.schur import small_schur
+from ..._equations.solvers.default import PlatformDefault
 from ..._gramians.lyapunov import own_gramian
-from ..._jax import compiled, either, epsilon, lapack, on_host
+from ..._jax import compiled, either, epsilon, lapack
 from .first_order import Projected, balanced_pair, projected_on, weighted_starts
 
 _FARTHEST = 300  # times the top of the band
@@ -43,7 +44,7 @@ def stabilised(cut: Cut, band: InBand, weights: Float[Array, "3"], whole: Bool[A
     A = jnp.where(both, A, -eye * lax.stop_gradient(jnp.max(abs(A))))
     model = StateSpace(A, jnp.where(own, C, 0), jax.tree.map(lambda b: rows @ b, starts))
 
-    small = decompose(A, BartelsStewart())
+    small = decompose(A, PlatformDefault())
     P = own_gramian(small, weighted_starts(model.starts, weights))
     balancing = balanced_pair(P, own_gramian(small.transposed(), model.C.T))
     right, left = leading_bases(balancing, len(A))
@@ -53,8 +54,8 @@ def stabilised(cut: Cut, band: InBand, weights: Float[Array, "3"], whole: Bool[A
 
 
 def _with_poles_moved(A: Float[Array, "R R"], farthest: Float[Array, ""]) -> Float[Array, "R R"]:
-    fixed, blank = lax.stop_gradient(A), A.astype(jnp.result_type(A, 1j))
-    poles, X, inverse = on_host(_eigenvectors, (blank[0], blank, blank), fixed, farthest)
+    fixed = lax.stop_gradient(A)
+    poles, X, inverse = _eigenvectors(fixed, farthest)
 
     def move(poles: Complex[Array, " R"]) -> Complex[Array, " R"]:
         far = abs(poles) > farthest
@@ -68,13 +69,9 @@ def _with_poles_moved(A: Float[Array, "R R"], farthest: Float[Array, ""]) -> Flo
     return A + (X @ (jnp.diag(move(poles + jnp.diagonal(change))) + turns) @ inverse).real
 
 
-def _eigenvectors(A: np.ndarray, farthest: np.ndarray) -> tuple[np.ndarray, ...]:
-    """All zero if there is nothing to move."""
-    kind = np.result_type(A, np.complex64)
-    try:
-        poles, X = np.linalg.eig(A.astype(float))
-        if ((np.real(poles) > 0) | (abs(poles) > farthest)).any():
-            return tuple(x.astype(kind) for x in (poles, X, np.linalg.inv(X)))
-    except np.linalg.LinAlgError:
-        pass  # the search for a stable model then drops states
-    return tuple(np.zeros(x.shape, kind) for x in (A[0], A, A))
+def _eigenvectors(A: Float[Array, "R R"], farthest: Float[Array, ""]) -> list[Array]:
+    """All zero if there is nothing to move, or no way to: the search then drops states."""
+    poles, X = eigenvectors(*small_schur(jnp.where(jnp.isfinite(A).all(), A, 0)))
+    inverse = lapack.inv(X)
+    needed = ((poles.real > 0) | (abs(poles) > farthest)).any() & jnp.isfinite(inverse).all()
+    return [jnp.where(needed, x, 0) for x in (poles, X, inverse)]

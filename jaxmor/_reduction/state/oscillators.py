@@ -7,8 +7,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._equations.pole_pairs import PolePairs
+from ..._equations.scattered import scattered
 from ..._jax import safe_sqrt
-from .first_order import FilledModel, scattered
+from .first_order import FilledModel
 
 
 class Oscillators(NamedTuple):

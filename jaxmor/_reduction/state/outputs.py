@@ -9,7 +9,7 @@ from ..._core.band import InBand, integral
 from ..._core.state_space import POSITIONS, StateSpace
 from ..._equations.decomposition import decompose
 from ..._equations.resolvent import Harmonics, applied, at_every_node, times_s
-from ..._equations.solvers.bartels_stewart import BartelsStewart
+from ..._equations.solvers.default import PlatformDefault
 from ..._gramians.lyapunov import own_gramian
 from ..._jax import compiled, epsilon, lapack
 from ..._systems.channels import one_by_one
@@ -30,7 +30,7 @@ def with_outputs_for(aim: Aim, core: Core, form: Realisation) -> Realisation:
     model = StateSpace(first.A, first.C, one_by_one(first.starts, core.states.starts))
     if core.band is None:
         starts = weighted_starts(model.starts, aim.weights)
-        C, gramian = first.C, own_gramian(decompose(first.A, BartelsStewart()), starts)
+        C, gramian = first.C, own_gramian(decompose(first.A, PlatformDefault()), starts)
     else:
         C, gramian = _fitted_over(core.band, core, model, aim.weights)
     if aim.static:

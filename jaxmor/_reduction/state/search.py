@@ -13,11 +13,12 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._equations.pole_pairs import PolePairs, pole_pairs
-from ..._equations.schur import eigenvalue_moduli, real_schur
+from ..._equations.scattered import scattered
+from ..._equations.schur import eigenvalue_moduli, small_schur
 from ..._equations.solvers.abstract import rounding_margin
 from ..._jax import either, epsilon
 from .coupled import independent_pushes, velocities
-from .first_order import FilledModel, Projected, filled, scattered
+from .first_order import FilledModel, Projected, filled
 from .oscillators import oscillators
 
 _GOOD_CONDITION = 10
@@ -103,7 +104,7 @@ def _stable_pairs(model: FilledModel, request: Request) -> tuple[PolePairs, Bool
     A = jnp.where(finite, model.A, 0)
     # The QR algorithm resolves slow poles best with the large entries first.
     order = jnp.argsort(-jnp.max(abs(A), axis=1))
-    T, U = real_schur(A[order][:, order], by_host=False)
+    T, U = small_schur(A[order][:, order])
     own = jnp.where(model.live[:, None], A, 0)
     margin = 4 * rounding_margin(own, eigenvalue_moduli(T))
     # A cut at or near a tie can leave a pole at zero, which has no modulus to be measured against.

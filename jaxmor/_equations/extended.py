@@ -1,0 +1,48 @@
+"""Products with a Gramian in about twice the working precision.
+
+A Gramian is a square, so its rounding hides whatever is below the root of eps in a response. Its
+Cholesky factor would not. A second word for each entry does as well, and needs no solver of its
+own: it solves the same equation for the residual of the first.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._jax import epsilon
+from .decomposition import Decomposition, lyapunov
+from .scaling import power_of_two, slice_bits, sliced_product
+
+
+def gramian_product(
+    both: Decomposition,
+    side: Float[Array, "N p"],
+    Q: Float[Array, "N N"],
+    X: Float[Array, "N k"],
+    wanted: Bool[Array, ""],
+) -> tuple[Float[Array, "N k"], Float[Array, " k"]]:
+    """Q X for the exact solution of which Q is the rounded one, with C = side sideᵀ.
+
+    Also how far xᵀQx may still be off, for each column. All is in the solver's basis.
+    """
+    eps, sizes = epsilon(Q), jnp.sqrt(abs(jnp.diagonal(Q)))
+    # Slices are cut relative to the largest entry, so those of Q are made alike.
+    scales = power_of_two(sizes + eps * jnp.max(sizes))[:, None]
+    Q, side, X = (Q + Q.T) / 2 / scales / scales.T, side / scales, X * scales
+    halves = sliced_product(both.matrix / scales * scales.T, Q)
+    residual = _compensated_sum([*halves, *(x.T for x in halves), *sliced_product(side, side.T)])
+    rest = lyapunov(both, residual * scales * scales.T, wanted) / scales / scales.T
+
+    first, second, third = sliced_product(Q, X)
+    share = eps + jnp.max(abs(rest))  # which the second word has lost of itself, too
+    left = share * (share + 4.0 ** -slice_bits(X)) * jnp.sum(X**2, axis=0)
+    return scales * (first + second + (third + rest @ X)), left
+
+
+def _compensated_sum(terms: list[Array]) -> Array:
+    """Each addition's rounding is found exactly (Knuth's two-sum), and added at the end."""
+    total, lost = terms[0], 0
+    for term in terms[1:]:
+        total, before = total + term, total
+        taken = total - before
+        lost += (before - (total - taken)) + (term - taken)
+    return total + lost
