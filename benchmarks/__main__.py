@@ -5,22 +5,26 @@ import os
 import platform
 import sys
 from collections.abc import Iterator
+from contextlib import nullcontext
 from importlib.metadata import version
 from pathlib import Path
 
+import jax
 import numpy as np
 import psutil
 
 from . import (
     command_rows,
     equation_rows,
+    gpu_rows,
     loading_rows,
     reduction_rows,
+    release,
     simulation_rows,
     solid_rows,
     transformation_rows,
 )
-from .harness import Row, Timing, in_new_process, measure
+from .harness import Contender, Row, Timing, in_new_process, measure
 
 GROUPS = {
     "solids": solid_rows,
@@ -51,7 +55,8 @@ def duration(seconds: float) -> str:
 def lines(row: Row, timings: list[Timing]) -> Iterator[tuple[str, bool]]:
     """Each contender's line of the table, and whether its answer agrees."""
     finished = [i for i, timing in enumerate(timings) if timing.answer is not None]
-    peer = next((i for i in finished if not row.contenders[i].ours), finished[-1])
+    peers = (i for i in finished if row.contenders[i].answers and not row.contenders[i].ours)
+    peer = next(peers, finished[-1])
     exact = np.asarray(in_new_process(row.exact) if row.exact else timings[peer].answer)
     for index, (contender, timing) in enumerate(zip(row.contenders, timings, strict=True)):
         seconds, first, peak, answer = timing
@@ -77,23 +82,46 @@ def machine() -> str:
     )
 
 
+def accelerator() -> str | None:
+    device = jax.devices()[0]
+    return None if device.platform == "cpu" else device.device_kind
+
+
+def with_last_release(row: Row) -> Row:
+    """Its error is shown, and not checked."""
+    ours, *others = row.contenders
+    return row._replace(contenders=[ours, Contender(release.LAST_NAME, ours.setup), *others])
+
+
+def timed(contender: Contender, limit: float, patience: float) -> Timing:
+    with release.last_release() if contender.name == release.LAST_NAME else nullcontext():
+        return measure(contender.setup, contender.ours, limit, patience)
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that it runs")
     parser.add_argument("--groups", nargs="+", choices=GROUPS, default=list(GROUPS))
     parser.add_argument("--only", default="", help="run the rows whose names hold this text")
     parser.add_argument("--limit", type=float, default=400, help="seconds allowed to a peer")
+    parser.add_argument("--gpu", action="store_true", help="the rows for an accelerator instead")
+    parser.add_argument("--release", action="store_true", help=f"add {release.LAST} to each row")
     options = parser.parse_args()
+    # Asked in another process, so that this one holds none of its memory.
+    device = in_new_process(accelerator) if options.gpu else None
+    if options.gpu and device is None and not options.quick:
+        parser.error("JAX finds no accelerator. With --quick these rows run on the CPU.")
+    if options.release and not release.is_available(release.LAST):
+        parser.error(f"--release needs git, and a clone that holds {release.LAST}.")
+    groups = [gpu_rows] if options.gpu else [GROUPS[name] for name in options.groups]
     patience, failures = 0.01 if options.quick else 3.0, 0
-    print(f"{machine()}\n")
+    print(f"{device} beside " * bool(device) + f"{machine()}\n")
     print("| work | by | time | ratio | first call | peak memory | error |")
     print("|---|---|--:|--:|--:|--:|--:|", flush=True)
-    for row in (row for name in options.groups for row in GROUPS[name].rows(options.quick)):
+    for row in (row for group in groups for row in group.rows(options.quick)):
         if options.only in row.work:
-            timings = [
-                measure(contender.setup, contender.ours, options.limit, patience)
-                for contender in row.contenders
-            ]
+            row = with_last_release(row) if options.release else row
+            timings = [timed(each, options.limit, patience) for each in row.contenders]
             for line, agrees in lines(row, timings):
                 print(line if agrees else f"{line} DISAGREES", flush=True)
                 failures += not agrees

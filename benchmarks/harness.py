@@ -73,4 +73,8 @@ def _measure(setup: Setup, ours: bool, patience: float) -> Timing:
     unit = 1 if sys.platform == "darwin" else 1024
     usages = map(resource.getrusage, (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
     peak = max(usage.ru_maxrss for usage in usages) * unit / 1e9
+    if isinstance(answer, jax.Array):  # an accelerator counts its own
+        peak = (answer.devices().pop().memory_stats() or {}).get(
+            "peak_bytes_in_use", 0
+        ) / 1e9 or peak
     return Timing(float(np.median(times[1:] or times)), times[0], peak, np.asarray(answer))

@@ -10,9 +10,7 @@ import scipy.linalg as la
 from threadpoolctl import threadpool_limits
 
 import jaxmor as jm
-from jaxmor._jax.compilation import quick_options
 
-from . import release
 from .harness import Contender, Row
 from .models import example, state_space
 
@@ -90,18 +88,13 @@ def bound_of(g: int, gradient: bool) -> Callable:
     return lambda: jax.block_until_ready(both(system))[0]
 
 
-def split_gradient(g: int, quickly: bool = False, released: bool = False) -> Callable:
-    """Its first call is what counts. `quickly` passes the options that the manual gives."""
+def split_gradient(g: int) -> Callable:
+    """Its first call is what counts."""
 
     def bound(system: jm.SecondOrderSystem) -> Any:
-        return package.reduce(system, package.Split(ORDER, formula="fv")).bound(0.2, [1.0], [1.0])
+        return jm.reduce(system, jm.Split(ORDER, formula="fv")).bound(0.2, [1.0], [1.0])
 
-    s = example("triple_chain", g, True)
-    package = release.first_release() if released else jm
-    system = package.SecondOrderSystem(s.M, s.D, s.K, s.B, s.C, X0=s.X0, V0=s.V0)
-    both = jax.jit(
-        jax.value_and_grad(bound), compiler_options=quick_options(0) if quickly else None
-    )
+    both, system = jax.jit(jax.value_and_grad(bound)), example("triple_chain", g, True)
     return lambda: jax.block_until_ready(both(system))[0]
 
 
@@ -131,12 +124,7 @@ def rows(quick: bool) -> Iterator[Row]:
         ],
     )
     if not quick:
-        first = Contender(release.NAME, partial(split_gradient, 20, released=True))
         yield Row(
             "a `Split` bound and its gradient under `jit`, n = 61",
-            [
-                Contender("jaxmor", partial(split_gradient, 20), 1e-9),
-                Contender("jaxmor, `compiler_options`", partial(split_gradient, 20, True), 1e-9),
-                *[first] * release.is_available(),
-            ],
+            [Contender("jaxmor", partial(split_gradient, 20), 1e-9)],
         )

@@ -7,7 +7,13 @@ import scipy.linalg as la
 import jaxmor as jm
 
 NAMES = ("M", "D", "K", "B", "C", "Cv", "X0", "V0")
-DENSE_SOLVERS = [jm.BartelsStewart(), jm.SignFunction(), jm.Kronecker(), jm.Modal()]
+DENSE_SOLVERS = [
+    jm.BartelsStewart(),
+    jm.SignFunction(),
+    jm.Kronecker(),
+    jm.Modal(),
+    jm.SquaredSmith(),
+]
 
 
 def solver_name(solver):

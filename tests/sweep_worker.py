@@ -62,6 +62,7 @@ def check_reductions(mesh):
 if __name__ == "__main__":
     check, processes, rank, port = sys.argv[1], *map(int, sys.argv[2:])
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_platforms", "cpu")  # or a GPU would be the one device
     jax.config.update("jax_num_cpu_devices", 4 // processes)
     if processes > 1:
         address = f"127.0.0.1:{port}"

@@ -26,8 +26,8 @@ RESULTS = (
     jm.Tuning,
 )
 # These are passed and never called: their methods are for jaxmor alone.
-SOLVERS = (jm.BartelsStewart, jm.Kronecker, jm.Modal, jm.SignFunction)
-NEVER_RAISE = ("BartelsStewart", "Channels", "Modal")
+SOLVERS = (jm.BartelsStewart, jm.Kronecker, jm.Modal, jm.SignFunction, jm.SquaredSmith)
+NEVER_RAISE = ("BartelsStewart", "Channels", "Modal", "RESULTS", "SquaredSmith")
 
 
 def read(page):

@@ -28,6 +28,7 @@ class Balancing(NamedTuple):
     P: Float[Array, "n n"]
     Q: Float[Array, "n n"]
     spectrum: Spectrum
+    probe: Float[Array, " n"] | None  # None if the spectrum is not simply that of P and Q
 
 
 def resolution(array: Array | np.ndarray) -> float:
@@ -37,7 +38,7 @@ def resolution(array: Array | np.ndarray) -> float:
 
 def balance(P: Factored, Q: Factored, probe: Float[Array, " n"]) -> Balancing:
     """Balance P against Q. Each right vector gets the sign that makes `probe` see it positive."""
-    return Balancing(P.matrix, Q.matrix, _spectrum(P[1:], Q[1:], probe))
+    return Balancing(P.matrix, Q.matrix, _spectrum(P[1:], Q[1:], probe), probe)
 
 
 @compiled()
@@ -48,21 +49,31 @@ def _spectrum(P: tuple[Array, Array], Q: tuple[Array, Array], probe: Array) -> S
     def svd(width: int) -> list[Array]:
         narrow_R, narrow_S = R[:, :width], S[:, :width]
         U, values, Xt = lapack.svd(narrow_S.T @ narrow_R)
-        right, left = narrow_R @ Xt.T, narrow_S @ U
-        signs = jnp.where(probe @ right < 0, -1, 1).astype(R.dtype)
-        spread = jnp.sum(narrow_R**2, axis=1) @ left**2 + jnp.sum(narrow_S**2, axis=1) @ right**2
-        found = values, spread, right * signs, left * signs
+        found = values, narrow_R @ Xt.T, narrow_S @ U
         return [jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, n - width)]) for x in found]
 
     # Shapes are static, so the ranks choose among a few sizes of SVD.
     widths = [width for width in (n // 8, n // 4, n // 2, 3 * n // 4) if width >= 48] + [n]
     choice = jnp.sum(batch_max(jnp.maximum(right_rank, left_rank)) > jnp.array(widths))
-    values, spread, right, left = lax.switch(choice, [functools.partial(svd, w) for w in widths])
+    found = lax.switch(choice, [functools.partial(svd, w) for w in widths])
+    return spectrum_of(*found, jnp.sum(R**2, axis=1), jnp.sum(S**2, axis=1), probe)
 
-    uncertainty = epsilon(R) * (spread / jnp.where(values > 0, values, 1) + values[0])
-    resolved = (values > resolution(R) * values[0]) & (values > 16 * uncertainty)
-    rank = jnp.min(jnp.where(resolved, n, jnp.arange(n))).astype(jnp.int32)
-    return Spectrum(values, right, left, uncertainty, rank)
+
+def spectrum_of(
+    values: Float[Array, " k"],
+    right: Float[Array, "n k"],
+    left: Float[Array, "n k"],
+    P_diagonal: Float[Array, " n"],
+    Q_diagonal: Float[Array, " n"],
+    probe: Float[Array, " n"],
+) -> Spectrum:
+    """With the vectors' signs chosen, and what rounding leaves of the values."""
+    signs = jnp.where(probe @ right < 0, -1, 1).astype(right.dtype)
+    spread = jnp.sum(P_diagonal[:, None] * left**2 + Q_diagonal[:, None] * right**2, axis=0)
+    uncertainty = epsilon(values) * (spread / jnp.where(values > 0, values, 1) + values[0])
+    resolved = (values > resolution(values) * values[0]) & (values > 16 * uncertainty)
+    rank = jnp.min(jnp.where(resolved, len(values), jnp.arange(len(values)))).astype(jnp.int32)
+    return Spectrum(values, right * signs, left * signs, uncertainty, rank)
 
 
 def cuts_a_tie(spectrum: Spectrum, order: Int[Array, ""]) -> Bool[Array, ""]:
@@ -93,7 +104,7 @@ def balanced_values(balancing: Balancing) -> Float[Array, " n"]:
 @balanced_values.defjvp
 @compiled()
 def _balanced_values_jvp(primals: tuple[Balancing], tangents: PyTree) -> tuple[Array, Array]:
-    (balancing,), ((dP, dQ, _),) = primals, tangents
+    (balancing,), ((dP, dQ, *_),) = primals, tangents
     values, right, left, _, rank = _first_order_only(balancing).spectrum
     change = jnp.sum(left * (dP @ left) + right * (dQ @ right), axis=0)
     weight = jnp.where(jnp.arange(len(values)) < rank, 0.5 / values, 0)
@@ -116,7 +127,7 @@ def _leading_bases_jvp(width: int, primals: tuple[Balancing], tangents: PyTree) 
     The factors have no derivative where P or Q is singular, but this needs only dP and dQ. Equal
     values leave their vectors free to rotate into each other; that rotation is taken as zero.
     """
-    (balancing,), ((dP, dQ, _),) = primals, tangents
+    (balancing,), ((dP, dQ, *_),) = primals, tangents
     values, right, left, uncertainty, rank = _first_order_only(balancing).spectrum
     V, W = leading_bases(balancing, width)
     unit = power_of_two(values[0])  # squares of the values would leave float32's range

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax import batch_max, compiled, epsilon
+from .._jax import batch_any, compiled, epsilon
 
 _LEAST_WIDTH = 32
 _MOST_PANELS = 16
@@ -33,41 +33,41 @@ def factored(P: Float[Array, "n n"]) -> Factored:
 def _factor(P: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Int[Array, ""]]:
     P, n = lax.stop_gradient(P), len(P)
     # Each panel but the last costs a pass over the whole matrix.
-    width = min(n, max(_LEAST_WIDTH, -(-n // _MOST_PANELS)))
+    width = n if n <= 2 * _LEAST_WIDTH else max(_LEAST_WIDTH, -(-n // _MOST_PANELS))
     diagonal = jnp.maximum(jnp.diagonal(P), 0)
     noise = (4 + n**0.5) * epsilon(P) * diagonal
 
-    def unfinished(remaining: Array) -> Bool[Array, ""]:
-        return batch_max((remaining > noise).any().astype(jnp.int32)) > 0
+    def panel_of(remainder: Array, remaining: Array) -> tuple[Array, Array]:
+        """In a fixed number of steps, so that an accelerator need not report after each."""
 
-    def next_panel(carry: tuple) -> tuple:
-        factor, rank, remainder, remaining, done = carry
-
-        def next_row(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            index, panel, remaining = carry
-            pivot = jnp.argmax(jnp.where(remaining > noise, remaining, 0))
+        def next_row(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            panel, remaining = carry
+            pivot = lax.argmax(jnp.where(remaining > noise, remaining, 0), 0, jnp.uint32)
             found = remaining[pivot] > noise[pivot]
             row = (remainder[pivot] - panel[:, pivot] @ panel) / jnp.sqrt(remaining[pivot])
             # Cauchy-Schwarz holds for true entries, and stops a pivot of noise from amplifying it.
             limit = jnp.sqrt(jnp.maximum(remaining, 0) + noise)
             row = jnp.where(found, jnp.clip(row, -limit, limit), 0)
             remaining = jnp.where(found & (jnp.arange(n) == pivot), 0, remaining - row**2)
-            return index + 1, panel.at[index].set(row), remaining
+            return lax.dynamic_update_index_in_dim(panel, row, index, 0), remaining
 
-        start = jnp.int32(0), jnp.zeros((width, n), P.dtype), remaining
-        _, panel, remaining = lax.while_loop(
-            lambda carry: (carry[0] < width) & unfinished(carry[2]), next_row, start
-        )
+        return lax.fori_loop(0, width, next_row, (jnp.zeros((width, n), P.dtype), remaining))
+
+    def unfinished(remaining: Array) -> Bool[Array, ""]:
+        return batch_any((remaining > noise).any())
+
+    def next_panel(carry: tuple) -> tuple:
+        factor, remainder, remaining, done = carry
+        panel, remaining = panel_of(remainder, remaining)
         factor = lax.dynamic_update_slice_in_dim(factor, panel.T, done, axis=1)
-        rank += jnp.sum((panel != 0).any(axis=1), dtype=jnp.int32)
         remainder = lax.cond(
             unfinished(remaining), lambda rest: rest - panel.T @ panel, lambda rest: rest, remainder
         )
-        return factor, rank, remainder, remaining, done + width
+        return factor, remainder, remaining, done + width
 
-    zero = jnp.int32(0)
-    start = jnp.zeros((n, n + -n % width), P.dtype), zero, (P + P.T) / 2, diagonal, zero
-    factor, rank, *_ = lax.while_loop(
-        lambda carry: unfinished(carry[3]) & (carry[4] < n), next_panel, start
-    )
-    return factor[:, :n], rank
+    if width == n:
+        factor = panel_of((P + P.T) / 2, diagonal)[0].T
+    else:
+        start = jnp.zeros((n, n + -n % width), P.dtype), (P + P.T) / 2, diagonal, jnp.int32(0)
+        factor = lax.while_loop(lambda c: unfinished(c[2]) & (c[3] < n), next_panel, start)[0]
+    return factor[:, :n], jnp.sum(jnp.max(abs(factor), axis=0) > 0, dtype=jnp.int32)

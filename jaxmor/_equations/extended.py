@@ -28,14 +28,18 @@ def gramian_product(
     # Slices are cut relative to the largest entry, so those of Q are made alike.
     scales = power_of_two(sizes + eps * jnp.max(sizes))[:, None]
     Q, side, X = (Q + Q.T) / 2 / scales / scales.T, side / scales, X * scales
-    halves = sliced_product(both.matrix / scales * scales.T, Q)
-    residual = _compensated_sum([*halves, *(x.T for x in halves), *sliced_product(side, side.T)])
+    # One product gives Q X, and the half of the residual that its transpose completes.
+    unit, N = power_of_two(jnp.max(abs(side))), len(Q)
+    half = jnp.hstack([both.matrix / scales * scales.T, side * unit / 2])
+    left = jnp.vstack([half, jnp.pad(X.T, ((0, 0), (0, side.shape[1])))])
+    terms = sliced_product(left, right := jnp.vstack([Q, side.T / unit]), 2)
+    residual = _compensated_sum([x for term in terms for x in (term[:N], term[:N].T)])
     rest = lyapunov(both, residual * scales * scales.T, wanted) / scales / scales.T
 
-    first, second, third = sliced_product(Q, X)
+    first, second, third = (term[N:].T for term in terms)
     share = eps + jnp.max(abs(rest))  # which the second word has lost of itself, too
-    left = share * (share + 4.0 ** -slice_bits(X)) * jnp.sum(X**2, axis=0)
-    return scales * (first + second + (third + rest @ X)), left
+    unresolved = share * (share + 4.0 ** -slice_bits(right)) * jnp.sum(X**2, axis=0)
+    return scales * (first + second + (third + rest @ X)), unresolved
 
 
 def _compensated_sum(terms: list[Array]) -> Array:

@@ -1,10 +1,13 @@
 """Scalings and products that keep a computation independent of units."""
 
+import functools
+import itertools
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._jax import epsilon, lapack
+from .._jax import epsilon, lapack, valued_as
 from .zeros import product
 
 _STRIP = 64
@@ -96,22 +99,29 @@ def accurate_product(
     both factors are split off, few enough for their product to be exact (Ozaki's scheme). In
     float32 one such slice gains only two digits, and `two_slices` splits off a second.
     """
-    if not two_slices:
-        A1, X1 = _leading(A, -1, slice_bits(X)), _leading(X, 0, slice_bits(X))
-        rest = product(A1, X - X1) + product(A - A1, X)
-        return product(A1, X1) + lax.optimization_barrier(rest)
-    first, second, third = sliced_product(A, X)
-    return lax.optimization_barrier(first + second) + third
+    fixed = lax.stop_gradient((A, X))
+    *exact, rest = sliced_product(*fixed, 1 + two_slices)
+    return valued_as(lax.optimization_barrier(sum(exact[1:], exact[0])) + rest, A @ X)
 
 
-def sliced_product(A: Float[Array, "*batch rows n"], X: Float[Array, "n k"]) -> list[Array]:
-    """A @ X as three terms, of which the first two are exact and the third is small."""
-    bits = slice_bits(X)
-    A1, X1 = _leading(A, -1, bits), _leading(X, 0, bits)
-    A2, X2 = _leading(A, -1, 2 * bits) - A1, _leading(X, 0, 2 * bits) - X1
-    second = product(A1, X2) + product(A2, X1)
-    third = product(A1, X - X1 - X2) + product(A2, X - X1) + product(A - A1 - A2, X)
-    return [product(A1, X1), *lax.optimization_barrier((second, third))]
+def sliced_product(
+    A: Float[Array, "*batch rows n"], X: Float[Array, "n k"], slices: int
+) -> list[Array]:
+    """A @ X as an exact term for each slice, and a small rest. It has no derivative."""
+    rows, columns = (
+        power_of_two(jnp.max(abs(x), axis=axis, keepdims=True)) for x, axis in ((A, -1), (X, 0))
+    )
+    (*As, A_rest), (*Xs, X_rest) = (
+        _sliced(x, slices, slice_bits(X)) for x in (A * (1 / rows), X * (1 / columns))
+    )
+
+    def total(lefts: list[Array], rights: list[Array]) -> Array:
+        return functools.reduce(jnp.add, map(product, lefts, rights))
+
+    exact = [total(As[: count + 1], Xs[count::-1]) for count in range(slices)]
+    tails = list(itertools.accumulate([X_rest, *Xs[::-1]]))
+    terms = lax.optimization_barrier([*exact, total([*As, A_rest], tails)])
+    return [term * rows * columns for term in terms]
 
 
 def slice_bits(X: Float[Array, "n k"]) -> int:
@@ -119,7 +129,10 @@ def slice_bits(X: Float[Array, "n k"]) -> int:
     return (jnp.finfo(X.dtype).nmant - 2 - (len(X) - 1).bit_length()) // 2
 
 
-def _leading(matrix: Array, axis: int, bits: int) -> Array:
-    matrix = lax.stop_gradient(matrix)
-    unit = power_of_two(jnp.max(abs(matrix), axis=axis, keepdims=True)) * 2.0**-bits
-    return jnp.round(matrix / unit) * unit
+def _sliced(rest: Array, slices: int, bits: int) -> list[Array]:
+    """The slices of a matrix whose entries are below 2, and what they leave."""
+    parts = []
+    for count in range(1, slices + 1):
+        parts.append(jnp.round(rest * 2.0 ** (count * bits)) * 2.0 ** (-count * bits))
+        rest -= parts[-1]
+    return [*parts, rest]

@@ -14,6 +14,7 @@ from .francis import francis_schur
 from .tile_modes import TileModes, tile_modes
 
 _PANEL_TILES = 4
+_MODES_ABOVE = 4  # tiles; fewer do not repay the compilation of a second way to solve
 
 
 class TiledSchur(NamedTuple):
@@ -66,7 +67,10 @@ def real_schur(A: Float[Array, "N N"], by_host: bool) -> tuple[Array, Array]:
 
 def small_schur(A: Float[Array, "R R"]) -> tuple[Array, Array]:
     """`real_schur` that stays on any device. There it takes about 2 R² steps, one after another."""
-    return by_platform(A, cpu=lapack.schur, accelerator=francis_schur)
+    # The QR algorithm resolves slow poles best with the large entries first.
+    order = jnp.argsort(-jnp.max(abs(A), axis=1))
+    T, U = by_platform(A[order][:, order], cpu=lapack.schur, accelerator=francis_schur)
+    return T, U[jnp.argsort(order)]
 
 
 def _host_schur(A: Float[Array, "N N"]) -> tuple[Array, Array]:
@@ -108,7 +112,7 @@ def tile(T: Float[Array, "N N"], U: Float[Array, "N N"], width: int) -> tuple[Ti
         dummy * jnp.eye(len(source), dtype=T.dtype),
     )
     form = _with_triangles(padded, count)
-    return form.with_modes() if count > 3 else form, jnp.where(filled, U[:, source], 0)
+    return form.with_modes() if count > _MODES_ABOVE else form, jnp.where(filled, U[:, source], 0)
 
 
 def _diagonal_tiles(matrix: Float[Array, "N N"], count: int) -> Float[Array, "tiles width width"]:

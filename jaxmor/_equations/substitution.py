@@ -150,8 +150,9 @@ def substitute_rows(
     """Y with triangle Y + Y Lᵀ + C = 0, where `shifted_solve(s, b)` is (L + sI)⁻¹ b."""
 
     def step(done: Array, Y: Array) -> Array:
-        index = len(triangle) - 1 - done
+        index = (len(triangle) - 1 - done).astype(jnp.uint32)  # which needs no wrapping round
         row = triangle[index]
-        return Y.at[index].set(shifted_solve(row[index], -C[index] - row @ Y))
+        solved = shifted_solve(row[index], -C[index] - row @ Y)
+        return lax.dynamic_update_index_in_dim(Y, solved, index, 0)
 
     return lax.fori_loop(0, len(triangle), step, jnp.zeros_like(C))

@@ -1,6 +1,7 @@
 """The Lyapunov equations of a core."""
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,8 +11,11 @@ from jaxtyping import Array, Bool, Float
 from .._core import Core
 from .._core.state_space import POSITIONS, VELOCITIES, StateSpace
 from .._equations.decomposition import Decomposition, gramian, lyapunov, out_of_bases
-from .._jax import compiled
+from .._equations.real_modes import RealModes
+from .._jax import by_platform, compiled, in_a_batch, unless_differentiated
 from .._systems.channels import Channels
+
+_MOST_COLUMNS = 8  # for the eigenvectors, whose program grows with each
 
 
 class Gramian(NamedTuple):
@@ -62,9 +66,36 @@ def whole_gramian(A: Decomposition, solution: Array) -> Float[Array, "N N"]:
 def _gramian(
     A: Decomposition, b: Float[Array, "N k"], wanted: Bool[Array, ""], frequencies: Array, half: int
 ) -> Gramian:
-    solution = gramian(A, A.into(b), wanted)
     scales = jnp.where(half == POSITIONS, 1 / frequencies, 1)
+    result = _solved(A, A.into(b), wanted, half, scales)
+    if A.basis is None or b.shape[1] > _MOST_COLUMNS:
+        return result
+    # The eigenvectors cost about as much as one equation for every 16 of their number.
+    quick = in_a_batch(result, _in_a_sweep, (A, wanted, half, scales), b, len(b) // 16 + 2)
+    return jax.tree.map(unless_differentiated, quick, result)
+
+
+def _solved(A: Decomposition, side: Array, wanted: Array, half: int, scales: Array) -> Gramian:
+    solution = gramian(A, side, wanted)
     return Gramian(solution, diagonal_block(A, solution, half, scales))
+
+
+def _in_a_sweep(shared: tuple[Decomposition, Array, int, Array], b: Float[Array, "N k"]) -> Gramian:
+    """A CPU shares the eigenvectors of A, which leaves two products for each member."""
+    A, wanted, half, scales = shared
+    plainly = partial(_solved, A, A.into(b), wanted, half, scales)
+
+    def on_cpu() -> Gramian:
+        modes = RealModes.of(jnp.where(wanted, A.matrix, 0))
+
+        def by_modes() -> Gramian:
+            modal = modes.gramian(A.into(b))
+            rows = scales[:, None] * A.out_of(modes.vectors, 2 * jnp.arange(len(scales)) + half)
+            return Gramian(*(X @ (modal @ X.T) for X in (modes.vectors, rows)))
+
+        return jax.lax.cond(wanted & modes.well_conditioned, by_modes, plainly)
+
+    return by_platform(cpu=on_cpu, accelerator=plainly)
 
 
 @compiled()

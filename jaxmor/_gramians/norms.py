@@ -11,7 +11,7 @@ from .._core import Core
 from .._core.state_space import StateSpace
 from .._equations.decomposition import Decomposition, lyapunov, lyapunov_residual, paired
 from .._equations.scaling import absolute_product
-from .._jax import compiled, epsilon, safe_sqrt
+from .._jax import compiled, epsilon, in_a_batch, safe_sqrt
 from .._systems.channels import Channels, side_by_side
 from .._systems.defects import Defect, first_defect
 from .._systems.standard_form import transposed_state_product
@@ -74,12 +74,16 @@ def checked_norms(
     b, eps = dual.into(starts), epsilon(Q)
     fixed = jax.lax.stop_gradient(b)
     residual = _residual(*jax.lax.stop_gradient((states, dual, Q)), second_order)
+
+    def by_equation(shared: tuple[Decomposition, Array, Array], b: Array) -> Float[Array, "3"]:
+        return by_channel(b * (lyapunov(*shared) @ b))
+
+    equation = jax.lax.stop_gradient(dual), residual, sound
     if P is None:
-        correction = lyapunov(jax.lax.stop_gradient(dual), residual, sound)
-        change = by_channel(fixed * (correction @ fixed))
-    else:  # the same, by the adjoint equation
+        change = by_equation(equation, fixed)
+    else:  # the same, by the adjoint equation; but a sweep shares the other
         changes = (0 if each is None else paired(dual, residual, each) for each in P)
-        change = jax.lax.stop_gradient(jnp.array(list(changes), Q.dtype))
+        change = in_a_batch(jnp.array(list(changes), Q.dtype), by_equation, equation, fixed)
     allowance = 2 * eps * by_channel(abs(fixed) * absolute_product(jax.lax.stop_gradient(Q), fixed))
     squares = jnp.maximum(by_channel(b * (Q @ b)) + change, 0) + allowance
     resolved = abs(change) + allowance <= _MOST_DOUBT * squares

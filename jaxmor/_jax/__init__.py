@@ -11,6 +11,7 @@ from .rules import (
     batch_max,
     either,
     first_derivative_only,
+    in_a_batch,
     moving_like,
     refusing_derivatives,
     unless_differentiated,

@@ -73,6 +73,13 @@ def schur(A: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, "n 
     return T, U
 
 
+@_one_at_a_time
+def eig(A: Float[Array, "n n"]) -> tuple[Complex[Array, " n"], Complex[Array, "n n"]]:
+    """The values, and the vectors at length 1."""
+    values, vectors = jnp.linalg.eig(A)
+    return values, vectors
+
+
 @jax.custom_jvp
 def eigvals(A: Float[Array, "n n"]) -> Complex[Array, " n"]:
     return _one_at_a_time(lambda A: jnp.linalg.eigvals(A))(A)
@@ -80,7 +87,7 @@ def eigvals(A: Float[Array, "n n"]) -> Complex[Array, " n"]:
 
 @eigvals.defjvp
 def _eigvals_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    values, vectors = _one_at_a_time(lambda A: tuple(jnp.linalg.eig(A)))(*primals)
+    values, vectors = eig(*primals)
     return values, jnp.sum(inv(vectors).T * (tangents[0].astype(vectors.dtype) @ vectors), axis=0)
 
 

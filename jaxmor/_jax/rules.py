@@ -29,6 +29,27 @@ def batch_any(flag: Bool[Array, "*shape"]) -> Bool[Array, "*shape"]:
     return batch_max(flag.astype(jnp.int32)) > 0
 
 
+def in_a_batch(
+    value: T, shortcut: Callable[[PyTree, PyTree], T], shared: PyTree, own: PyTree, least: int = 1
+) -> T:
+    """`value`; or `shortcut(shared, own)`, in a `vmap` over `own` of `least` members or more.
+
+    They are two ways to one result, and have no derivative. Compiling drops the other.
+    """
+    choice = jax.custom_batching.custom_vmap(lambda value, shared, own: value)
+
+    @choice.def_vmap
+    def rule(size: int, batched: PyTree, value: T, shared: PyTree, own: PyTree) -> PyTree:
+        _, of_shared, of_own = (any(jax.tree.leaves(flags)) for flags in batched)
+        if size < least or of_shared or not of_own:
+            return value, batched[0]
+        axes = jax.tree.map(lambda flag: 0 if flag else None, batched[2])
+        result = jax.vmap(shortcut, (None, axes))(shared, own)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return choice(*jax.lax.stop_gradient((value, shared, own)))
+
+
 @compiled()
 def either(condition: Bool[Array, ""], one: T, other: T) -> T:
     """`jnp.where` for whole pytrees."""

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._equations.balancing import Balancing, Spectrum, balanced_values, leading_bases
+from .._equations.balancing import Balancing, Spectrum, balanced_values
+from .._equations.dominant import dominant_bases
 from .._gramians.blocks import Blocks
 from .._jax import compiled
 from .formulas import NAMES, TRIED_BY_BEST, named_formula
@@ -34,7 +35,7 @@ class NestedBases(NamedTuple):
     rank: Int[Array, ""]
     formula_index: Int[Array, ""]
     singular_values: Float[Array, " n"]
-    spectra: tuple[Spectrum, Spectrum]  # without their vectors
+    spectra: tuple[Spectrum, Spectrum]  # without their vectors, and a value past the width
     aim: Aim | None = None
 
 
@@ -121,14 +122,11 @@ def _balanced_vectors(
 ) -> NestedBases:
     """V = R X Σ^(-1/2) and W = S U Σ^(-1/2), for the SVD SᵀR = U Σ Xᵀ of the Gramians' factors."""
     n = len(right.P)
-    V, W = leading_bases(right, min(width, n))
-    if left is None:
-        left = right
-    else:
-        W = leading_bases(left, min(width, n))[1]
+    V, W, first = dominant_bases(right, min(width, n))
+    _, W, second = (V, W, first) if left is None else dominant_bases(left, min(width, n))
     leading = Bases(*(jnp.pad(basis, ((0, 0), (0, max(width - n, 0)))) for basis in (V, W)))
     eye = jnp.eye(n, width, dtype=V.dtype)
-    first, second = (side.spectrum._replace(right=None, left=None) for side in (right, left))
+    first, second = (side._replace(right=None, left=None) for side in (first, second))
     rank, complete = jnp.minimum(first.rank, second.rank), Bases(eye, eye) if width >= n else None
     values = balanced_values(right)
     return NestedBases(leading, complete, rank, jnp.int32(index), values, (first, second))

@@ -104,10 +104,9 @@ class ErrorSystem(NamedTuple):
         rough = wanted[0] & (floor > _RESOLVED * jnp.maximum(known, wanted[1] ** 2))
         fine = lax.cond(batch_any(rough.any()), resolved, lambda *_: known, *given)
         fine = jnp.where(rough & (fine < known), fine, known)
-        # The derivative is that of the plain products, so it must not grow below what they resolve.
-        return moving_like(
-            safe_sqrt(fine), safe_sqrt(moving_like(jnp.maximum(fine, floor), coarse))
-        )
+        # The derivative is that of the plain products. Below what they resolve it is scaled down.
+        plain = safe_sqrt(moving_like(jnp.maximum(fine, floor), coarse))
+        return plain * safe_sqrt(jnp.where(fine < floor, fine / floor, 1))
 
     def _residuals(self) -> _Residuals:
         *_, full, model, starts, model_starts, lift, _ = self
@@ -145,11 +144,20 @@ class ErrorSystem(NamedTuple):
         That is measured: it is the square for residuals that are one draw of their own rounding.
         """
         (A, C, _), (a, c, _), lift = self.full, self.model, abs(self.lift)
-        frequencies = self.frequencies
+        # The turn to modal coordinates leaves each mode the rounding of the largest, in its units.
+        given = absolute_product(A, lift), abs(C.T), abs(self.starts)
+        kinds = np.repeat([0, -1, 1], [x.shape[1] for x in given])
+        frequencies, positions = self.frequencies[:, None, None], np.array([[True], [False]])
+        units = jnp.where(positions, jnp.where(kinds > 0, frequencies, 1 / frequencies), 1)
+        sizes = jnp.hstack(given).reshape(units.shape)
+        mixed = jnp.where(positions & (kinds == 0), sizes, units * jnp.max(sizes / units, axis=0))
+        rates, seen, starts = jnp.split(
+            mixed.reshape(len(A), -1), [lift.shape[1], lift.shape[1] + len(C)], axis=1
+        )
         sizes = (
-            _mixed(absolute_product(A, lift), 0 * frequencies) + lift @ abs(a),
-            _mixed(abs(C.T), 1 / frequencies).T @ lift + abs(c),
-            _mixed(abs(self.starts), frequencies) + lift @ abs(self.model_starts),
+            rates + lift @ abs(a),
+            seen.T @ lift + abs(c),
+            starts + lift @ abs(self.model_starts),
         )
         rounding = _ROUNDINGS * epsilon(A)
         noise = self._in_bases(*(rounding * x * scattered(x.shape, 0, x.dtype) for x in sizes))
@@ -169,11 +177,3 @@ class ErrorSystem(NamedTuple):
 
 def _seen_by_Q(residuals: _Residuals) -> Float[Array, "N R+k"]:
     return jnp.hstack([residuals.drift, residuals.missed])
-
-
-def _mixed(sizes: Float[Array, "N k"], of_positions: Float[Array, " n"]) -> Float[Array, "N k"]:
-    """The turn to modal coordinates leaves each mode the rounding of the largest, in its units."""
-    units = jnp.stack([of_positions, jnp.ones_like(of_positions)], axis=1)[..., None]
-    halves = sizes.reshape(len(units), 2, -1)
-    largest = jnp.max(halves / jnp.where(units > 0, units, 1), axis=0)
-    return jnp.maximum(halves, units * largest).reshape(sizes.shape)

@@ -43,7 +43,7 @@ class BesideStatic(Blocks):
     def _balanced(self, P: Factored, Q: Factored) -> Balancing:
         lead, *rest = _deflated(self.P.core, P, Q)
         balancing = super()._balanced(*rest)
-        balancing = balancing._replace(spectrum=_above_noise(balancing.spectrum, lead))
+        balancing = balancing._replace(spectrum=_above_noise(balancing.spectrum, lead), probe=None)
         self._leads.append((balancing, lead))
         return balancing
 

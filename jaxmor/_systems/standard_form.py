@@ -120,10 +120,11 @@ def _images(matrices: Float[Array, "2 n n"], T: Square, nearly_singular: Array) 
 
     So does any small one, for which compiling both ways would cost more.
     """
+    if not is_large(T):
+        return accurate_product(matrices, T, two_slices=True)
     fixed = lax.stop_gradient((matrices, T))
     rough, fine = (partial(accurate_product, *fixed, two_slices=two) for two in (False, True))
-    images = lax.cond(nearly_singular, fine, rough) if is_large(T) else fine()
-    return valued_as(images, matrices @ T)
+    return valued_as(lax.cond(nearly_singular, fine, rough), matrices @ T)
 
 
 def _symmetric_scales(given: Float[Array, "3 n n"]) -> tuple[Array, Array]:

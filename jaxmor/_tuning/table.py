@@ -11,7 +11,7 @@ from .._errors import ArgumentError
 from .._gramians.gramians import Gramians, solve_or_reuse
 from .._gramians.norms import ObservedCore
 from .._gramians.solved import CoreGramians
-from .._jax import compiled, raise_one_of, require_count
+from .._jax import compiled, epsilon, raise_one_of, require_count
 from .._jax.matrices import to_device
 from .._reduction.bases import NestedBases, nested_bases
 from .._reduction.bound import Size, Sizes, bound, excitation
@@ -132,6 +132,8 @@ def relaxed_bound(
 @compiled()
 def relax(table: Table, orders: Array, sizes: Sizes, smoothing: ArrayLike) -> Float[Array, ""]:
     errors = jnp.stack(table)
+    # Smaller errors have no derivative to speak of, and the logarithm would magnify that.
+    errors = jnp.maximum(errors, (8 * epsilon(errors)) ** 0.5 * errors[:, :1])
     index = jnp.arange(errors.shape[1])
     below = jnp.where(index <= index[:, None], lax.stop_gradient(errors)[:, None], jnp.inf)
     least = jnp.take_along_axis(errors, jnp.argmin(below, axis=-1), axis=1)

@@ -43,8 +43,7 @@ def test_runs_share_it_and_outlive_damage(home, tmp_path):
         return [(*run.communicate(), run.returncode) for run in runs]
 
     def entries():
-        kinds = ("cache", "program")
-        return {path: path.stat() for kind in kinds for path in home.glob(f"jaxmor/*/*-{kind}")}
+        return {path: path.stat() for path in home.glob("jaxmor/*/*-cache")}
 
     (plain,) = outputs(["--no-cache"])
     assert plain[2] == 0 and not home.exists()

@@ -128,6 +128,11 @@ def test_a_reaction_force_is_right_or_refused(solver):
     assert answered >= 2
 
 
+stiff_solvers = pytest.mark.parametrize(
+    "solver", [jm.Modal(), jm.BartelsStewart(), jm.SquaredSmith()], ids=solver_name
+)
+
+
 def short_element(length):
     mass, stiffness = (A[2:, 2:] for A in free_beam([0.6, length, 0.3]))
     return jm.SecondOrderSystem(
@@ -135,7 +140,7 @@ def short_element(length):
     )
 
 
-@pytest.mark.parametrize("solver", [jm.Modal(), jm.BartelsStewart()], ids=solver_name)
+@stiff_solvers
 def test_a_short_element_leaves_no_error_understated(solver):
     system = short_element(3e-4)
     np.testing.assert_allclose(jm.h2_norms(system, solver=solver), precise_norms(system), rtol=1e-5)
@@ -145,7 +150,7 @@ def test_a_short_element_leaves_no_error_understated(solver):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("solver", [jm.Modal(), jm.BartelsStewart()], ids=solver_name)
+@stiff_solvers
 def test_a_short_element_moves_no_sharp_resonance(solver):
     lengths = np.where(np.arange(12) == 6, 4e-4, 1) / 11
     mass, stiffness = (A[2:, 2:] for A in free_beam(lengths))

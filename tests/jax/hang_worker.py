@@ -18,6 +18,7 @@ def dense_chain(n):
 
 
 def four_devices():
+    jax.config.update("jax_platforms", "cpu")  # or a GPU would be the one device
     jax.config.update("jax_num_cpu_devices", 4)
     return jax.make_mesh((4,), ("members",))
 

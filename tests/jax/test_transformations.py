@@ -1,5 +1,6 @@
 """jit and vmap: what is shared, what is compiled, what one bad member does, and CUDA lowering."""
 
+import functools
 import re
 
 import equinox as eqx
@@ -44,7 +45,8 @@ def test_a_sweep_over_subspaces_decomposes_once(solver):
 
 def test_a_gradient_makes_no_new_decomposition():
     def count(function):
-        return factorised_shapes(function, SYSTEM).count((12, 12))
+        own = functools.partial(function, solver=jm.BartelsStewart())
+        return factorised_shapes(own, SYSTEM).count((12, 12))
 
     assert count(jax.grad(bound)) == count(bound) > 0
 

@@ -37,9 +37,9 @@ def graded(mass_share, stiffness_share):
     return changed(BASE, M=EYE, D=mass_share * EYE + stiffness_share * K, K=K)
 
 
-def fading(ratio):
-    """Each mode matters a hundred times less than the one before."""
-    shapes = TURN * np.logspace(0, -4.5, 6)
+def fading(ratio, decades=4.5):
+    """Each mode matters far less than the one before."""
+    shapes = TURN * np.logspace(0, -decades, 6)
     thin = {"B": shapes @ B, "X0": shapes @ X0, "V0": shapes @ V0, "C": C @ shapes.T, "Cv": 0 * Cv}
     return oscillators(STEPS, ratio, **thin)
 
@@ -96,6 +96,41 @@ def test_small_errors_are_resolved_and_never_understated(solver, ratio):
     if solver == jm.BartelsStewart():
         again = jm.h2_errors(system, results[0].model, solver=solver)
         np.testing.assert_allclose(again, results[0].errors, rtol=0.005)
+
+
+@pytest.mark.parametrize("ratio", [0.01, 0.3, 3])
+@pytest.mark.parametrize("solver", DENSE_SOLVERS, ids=solver_name)
+def test_errors_are_resolved_far_below_the_root_of_eps(solver, ratio):
+    system = fading(ratio, decades=6)
+    norms, result = precise_norms(system), jm.reduce(system, jm.Combined(4), solver=solver)
+    nudged = changed(system, K=system.K * (1 + 1e-10 * ratio))
+    pairs = [(result.errors, result.model), (jm.h2_errors(system, nudged, solver=solver), nudged)]
+    for reported, model in pairs:
+        exact = precise_errors(system, model)
+        assert (reported >= exact * (1 - 1e-6)).all()
+        assert (reported <= 1.001 * exact + 1e-12 * norms).all()
+    assert (1e-11 < exact / norms).all() and (exact / norms < 3e-10).all()
+
+
+def test_an_error_that_is_a_small_remainder_of_large_modes():
+    """Nothing is small in modal coordinates here, and the output is a thousandth of its terms."""
+    chain = changed(jm.examples.chain(14), B=np.eye(14)[0], C=np.eye(14)[-1], X0=None, V0=None)
+    result = jm.reduce(chain, jm.Homogeneous(7, formula="state"))
+    exact = precise_errors(chain, result.model)[0]
+    assert exact < 1e-7 * result.norms.input
+    assert exact <= result.errors.input <= exact + 1e-11 * result.norms.input
+
+
+@pytest.mark.filterwarnings("ignore:K has entries only:jaxmor.JaxmorWarning")
+@pytest.mark.parametrize("solver", [None, jm.SquaredSmith()], ids=solver_name)
+def test_a_cascade_of_resonances(solver):
+    w = 1 + 1e-3 * np.arange(6)
+    K = np.diag(w**2) - np.diag(w[1:] ** 2, -1)
+    system = jm.SecondOrderSystem(EYE, np.diag(0.02 * w), K, EYE[0], EYE[-1])
+    result = jm.reduce(system, jm.Homogeneous(3, formula="state"), solver=solver)
+    exact = precise_errors(system, result.model)[0]
+    assert result.rank == 3 and exact < 0.061 * precise_norms(system)[0]  # pyMOR's is 0.060
+    np.testing.assert_allclose(result.errors.input, exact, rtol=1e-6)
 
 
 def test_one_unknown():

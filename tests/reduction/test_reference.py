@@ -1,4 +1,4 @@
-"""The reference values, with every dense solver that applies, and with the code a GPU would run."""
+"""The reference values, with every dense solver that applies."""
 
 import numpy as np
 import pytest
@@ -11,10 +11,11 @@ SOLVERS = {
     "BartelsStewart": jm.BartelsStewart(),
     "host Schur": jm.BartelsStewart(host_schur=True),
     "SignFunction": jm.SignFunction(),
+    "SquaredSmith": jm.SquaredSmith(),
     "Kronecker": jm.Kronecker(),
     "Modal": jm.Modal(),
 }
-GENERAL = ["BartelsStewart", "host Schur", "SignFunction"]
+GENERAL = ["BartelsStewart", "host Schur", "SignFunction", "SquaredSmith"]
 APPLY = {
     "building": [*GENERAL, "Kronecker"],
     "iss": [*GENERAL, "Modal"],

@@ -102,12 +102,10 @@ def _attempt(projected: Projected, request: Request, states: Int[Array, ""]) -> 
 def _stable_pairs(model: FilledModel, request: Request) -> tuple[PolePairs, Bool[Array, ""]]:
     finite = jnp.isfinite(model.A).all()
     A = jnp.where(finite, model.A, 0)
-    # The QR algorithm resolves slow poles best with the large entries first.
-    order = jnp.argsort(-jnp.max(abs(A), axis=1))
-    T, U = small_schur(A[order][:, order])
+    T, U = small_schur(A)
     own = jnp.where(model.live[:, None], A, 0)
     margin = 4 * rounding_margin(own, eigenvalue_moduli(T))
     # A cut at or near a tie can leave a pole at zero, which has no modulus to be measured against.
     zero = jnp.where(request.tied, epsilon(A) ** 0.75, 16 * epsilon(A)) * jnp.max(abs(own))
-    pairs = pole_pairs(T, U[jnp.argsort(order)], join_close=request.one_column)
+    pairs = pole_pairs(T, U, join_close=request.one_column)
     return pairs, finite & (jnp.diagonal(T) < -jnp.maximum(margin, zero)).all()

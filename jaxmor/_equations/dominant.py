@@ -1,0 +1,104 @@
+"""The leading part of a balancing alone, for the members of a batch.
+
+An accelerator takes large SVDs one at a time, and a pivoted Cholesky factorisation row by row.
+Subspace iteration on PQ needs neither: only products, and factorisations of its own small width.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._jax import batch_any, compiled, either, epsilon, in_a_batch, lapack, unless_differentiated
+from .balancing import Balancing, Spectrum, balance, leading_bases, spectrum_of
+from .cholesky import factored
+from .scattered import scattered
+
+Gramian = Float[Array, "n n"]
+Block = Float[Array, "n block"]
+
+# The first steps separate the columns. A spectrum that needs the most falls by a quarter across
+# the spare columns, and a flatter one is left to the SVD.
+_FEWEST_STEPS, _MOST_STEPS = 3, 64
+
+
+class _Iterate(NamedTuple):
+    """R X and S U for orthonormal X and U, where P = R Rᵀ, Q = S Sᵀ and Uᵀ Sᵀ R X = triangleᵀ."""
+
+    right: Block
+    left: Block
+    triangle: Float[Array, "block block"]
+    steps: Int[Array, ""]
+
+
+def dominant_bases(balancing: Balancing, width: int) -> tuple[Array, Array, Spectrum]:
+    """`leading_bases`, and the spectrum as far as the first value that they drop.
+
+    Under `vmap` they do not depend on the balancing's own spectrum, which compiling then drops
+    unless something else needs it, as a derivative does.
+    """
+    bases, spectrum = leading_bases(balancing, width), _first(balancing.spectrum, width + 1)
+    P, Q, _, probe = lax.stop_gradient(balancing)
+    if probe is None or 2 * _block_size(width) > len(P):
+        return *bases, spectrum
+    spectrum = in_a_batch(spectrum, lambda _, own: _iterated(*own, width), (), (P, Q, probe))
+    quick = leading_bases(Balancing(P, Q, spectrum, probe), width)
+    return *jax.tree.map(unless_differentiated, quick, bases), spectrum
+
+
+def _block_size(width: int) -> int:
+    """With spare columns, which set the pace. Up to 32 a GPU takes the last SVDs all at once."""
+    return -(-(width + max(12, width // 2)) // 8) * 8
+
+
+def _first(spectrum: Spectrum, count: int) -> Spectrum:
+    *arrays, rank = spectrum
+    return Spectrum._make([*(array[..., :count] for array in arrays), rank])
+
+
+@compiled("width")
+def _iterated(P: Gramian, Q: Gramian, probe: Float[Array, " n"], width: int) -> Spectrum:
+    size, count, eps = _block_size(width), width + 1, epsilon(P)
+    diagonals = [abs(jnp.diagonal(gramian)) for gramian in (P, Q)]
+    empty = ~(diagonals[0].any() & diagonals[1].any())
+
+    def times(gramian: Gramian, diagonal: Array, X: Block, steps: Array) -> tuple[Block, Array]:
+        """Its product with X, made orthonormal in its inner product; and X's triangle there."""
+        image = gramian @ X
+        # Columns that are still dependent, or beyond the rank, are held off from zero.
+        guarded = (steps < _FEWEST_STEPS) | (np.arange(size) >= count)
+        noise = 16 * (4 + len(X) ** 0.5) * eps * jnp.sum(diagonal[:, None] * X**2, axis=0)
+        triangle = lapack.cholesky(X.T @ image + jnp.diag(jnp.where(guarded, noise, 0)))
+        eye = jnp.eye(size, dtype=X.dtype)
+        return image @ lapack.solve_triangular(triangle, eye, lower=True).T, triangle
+
+    def step(old: _Iterate) -> _Iterate:
+        right, _ = times(P, diagonals[0], old.left, old.steps)
+        return _Iterate(right, *times(Q, diagonals[1], right, old.steps), old.steps + 1)
+
+    def needed(iterate: _Iterate) -> Float[Array, ""]:
+        """Each step leaves the squared ratio of the last value to the last one wanted."""
+        values = jnp.diagonal(iterate.triangle)
+        gain = jnp.maximum(2 * jnp.log(jnp.min(values[:count]) / values[-1]), 0)
+        return -np.log(eps).item() / gain
+
+    def unfinished(iterate: _Iterate) -> Bool[Array, ""]:
+        due = (iterate.steps < needed(iterate)) & (needed(iterate) <= _MOST_STEPS)
+        return batch_any(due) | (iterate.steps <= _FEWEST_STEPS)
+
+    start = jnp.sqrt(diagonals[1])[:, None] * scattered((len(P), size), 0, P.dtype)
+    blank = _Iterate(start, start, jnp.eye(size, dtype=P.dtype), jnp.int32(0))
+    last = lax.while_loop(unfinished, step, blank)
+    converged = (last.steps >= needed(last)) & jnp.isfinite(last.left).all()
+    right, left, triangle = (jnp.where(converged, x, 0) for x in last[:3])
+    U, values, Xt = lapack.svd(triangle.T)
+    found = spectrum_of(values, right @ Xt.T, left @ U, *diagonals, probe)
+    found, good = _first(found, count), empty | (found.rank >= count)
+
+    def by_svd() -> Spectrum:
+        return either(good, found, _first(balance(factored(P), factored(Q), probe).spectrum, count))
+
+    return lax.cond(batch_any(~good), by_svd, lambda: found)
