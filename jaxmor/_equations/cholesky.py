@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax import batch_any, compiled, epsilon
+from .._jax import batch_any, compiled, diagonal_of, epsilon
 
 _LEAST_WIDTH = 32
 _MOST_PANELS = 16
@@ -34,7 +34,7 @@ def _factor(P: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Int[Array, ""]
     P, n = lax.stop_gradient(P), len(P)
     # Each panel but the last costs a pass over the whole matrix.
     width = n if n <= 2 * _LEAST_WIDTH else max(_LEAST_WIDTH, -(-n // _MOST_PANELS))
-    diagonal = jnp.maximum(jnp.diagonal(P), 0)
+    diagonal = jnp.maximum(diagonal_of(P), 0)
     noise = (4 + n**0.5) * epsilon(P) * diagonal
 
     def panel_of(remainder: Array, remaining: Array) -> tuple[Array, Array]:

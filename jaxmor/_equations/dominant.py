@@ -44,7 +44,7 @@ def dominant_bases(balancing: Balancing, width: int) -> tuple[Array, Array, Spec
     P, Q, _, probe = lax.stop_gradient(balancing)
     if probe is None or 2 * _block_size(width) > len(P):
         return *bases, spectrum
-    spectrum = in_a_batch(spectrum, lambda _, own: _iterated(*own, width), (), (P, Q, probe))
+    spectrum = in_a_batch(spectrum, lambda _, own: _iterated(*own, width=width), (), (P, Q, probe))
     quick = leading_bases(Balancing(P, Q, spectrum, probe), width)
     return *jax.tree.map(unless_differentiated, quick, bases), spectrum
 
@@ -95,7 +95,7 @@ def _iterated(P: Gramian, Q: Gramian, probe: Float[Array, " n"], width: int) -> 
     converged = (last.steps >= needed(last)) & jnp.isfinite(last.left).all()
     right, left, triangle = (jnp.where(converged, x, 0) for x in last[:3])
     U, values, Xt = lapack.svd(triangle.T)
-    found = spectrum_of(values, right @ Xt.T, left @ U, *diagonals, probe)
+    found = spectrum_of(values, right @ Xt.T, left @ U, diagonals[0], diagonals[1], probe)
     found, good = _first(found, count), empty | (found.rank >= count)
 
     def by_svd() -> Spectrum:

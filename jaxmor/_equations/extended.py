@@ -8,7 +8,7 @@ own: it solves the same equation for the residual of the first.
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._jax import epsilon
+from .._jax import diagonal_of, epsilon
 from .decomposition import Decomposition, lyapunov
 from .scaling import power_of_two, slice_bits, sliced_product
 
@@ -24,7 +24,7 @@ def gramian_product(
 
     Also how far xᵀQx may still be off, for each column. All is in the solver's basis.
     """
-    eps, sizes = epsilon(Q), jnp.sqrt(abs(jnp.diagonal(Q)))
+    eps, sizes = epsilon(Q), jnp.sqrt(abs(diagonal_of(Q)))
     # Slices are cut relative to the largest entry, so those of Q are made alike.
     scales = power_of_two(sizes + eps * jnp.max(sizes))[:, None]
     Q, side, X = (Q + Q.T) / 2 / scales / scales.T, side / scales, X * scales

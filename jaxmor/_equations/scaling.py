@@ -47,15 +47,15 @@ def column_scales(A: Float[Array, "n n"]) -> Float[Array, " n"]:
     return power_of_two(lax.fori_loop(0, 24, step, (ones, ones))[1])
 
 
-def balancing_scales(matrices: Float[Array, "count n n"]) -> Float[Array, " n"]:
+def balancing_scales(matrices: list[Float[Array, "n n"]]) -> Float[Array, " n"]:
     """d such that the matrices A·d/dᵀ have entries of the same size as their mirror images.
 
     It is a weighted least-squares fit of the logarithms. Unlike Osborne's iteration, which needs
     of the order of n² sweeps on a chain, it removes any diagonal similarity in one solve.
     """
-    root = jnp.sqrt(abs(matrices))
-    totals = jnp.sum(root * root.mT, axis=(1, 2), keepdims=True)
-    root = jnp.sqrt(jnp.sum(abs(matrices) / jnp.where(totals > 0, totals, 1), axis=0))
+    totals = (jnp.sum(root * root.T) for root in (jnp.sqrt(abs(A)) for A in matrices))
+    pairs = zip(matrices, totals, strict=True)
+    root = jnp.sqrt(sum(abs(A) / jnp.where(total > 0, total, 1) for A, total in pairs))
     coupling = root * root.T
     degree = jnp.sqrt(jnp.sum(coupling, axis=1))
     mutual = coupling > 0
@@ -91,8 +91,8 @@ def absolute_product(A: Float[Array, "rows n"], X: Float[Array, "n k"]) -> Float
 
 
 def accurate_product(
-    A: Float[Array, "*batch rows n"], X: Float[Array, "n k"], two_slices: bool = False
-) -> Float[Array, "*batch rows k"]:
+    A: Float[Array, "rows n"], X: Float[Array, "n k"], two_slices: bool = False
+) -> Float[Array, "rows k"]:
     """A @ X, about a million times more accurate than the plain product.
 
     A stiffness matrix times a smooth mode cancels to 1e-10 of its terms. So the leading bits of
@@ -104,9 +104,7 @@ def accurate_product(
     return valued_as(lax.optimization_barrier(sum(exact[1:], exact[0])) + rest, A @ X)
 
 
-def sliced_product(
-    A: Float[Array, "*batch rows n"], X: Float[Array, "n k"], slices: int
-) -> list[Array]:
+def sliced_product(A: Float[Array, "rows n"], X: Float[Array, "n k"], slices: int) -> list[Array]:
     """A @ X as an exact term for each slice, and a small rest. It has no derivative."""
     rows, columns = (
         power_of_two(jnp.max(abs(x), axis=axis, keepdims=True)) for x, axis in ((A, -1), (X, 0))

@@ -9,12 +9,11 @@ import scipy.linalg
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from .._jax import by_platform, lapack, on_host
+from .._jax import by_platform, diagonal_of, lapack, on_host
 from .francis import francis_schur
 from .tile_modes import TileModes, tile_modes
 
 _PANEL_TILES = 4
-_MODES_ABOVE = 4  # tiles; fewer do not repay the compilation of a second way to solve
 
 
 class TiledSchur(NamedTuple):
@@ -78,8 +77,8 @@ def _host_schur(A: Float[Array, "N N"]) -> tuple[Array, Array]:
 
 
 def eigenvalue_moduli(T: Float[Array, "N N"]) -> Float[Array, " N"]:
-    imaginary = jnp.sqrt(abs(jnp.diagonal(T, 1))) * jnp.sqrt(abs(jnp.diagonal(T, -1)))
-    return jnp.hypot(jnp.diagonal(T), jnp.pad(imaginary, (0, 1)) + jnp.pad(imaginary, (1, 0)))
+    imaginary = jnp.sqrt(abs(diagonal_of(T, 1))) * jnp.sqrt(abs(diagonal_of(T, -1)))
+    return jnp.hypot(diagonal_of(T), jnp.pad(imaginary, (0, 1)) + jnp.pad(imaginary, (1, 0)))
 
 
 def complex_schur(T: Float[Array, "R R"], U: Float[Array, "R R"]) -> tuple[Array, Array]:
@@ -102,7 +101,7 @@ def tile(T: Float[Array, "N N"], U: Float[Array, "N N"], width: int) -> tuple[Ti
         return _with_triangles(T, 1), U
     step = -(-size // count)
     nominal = np.minimum(step * np.arange(count + 1), size)
-    edges = nominal + (jnp.pad(jnp.diagonal(T, -1), 1)[nominal] != 0)
+    edges = nominal + (jnp.pad(diagonal_of(T, -1), 1)[nominal] != 0)
     slots = edges[:-1, None] + np.arange(step + 1)
     filled, source = (slots < edges[1:, None]).ravel(), jnp.minimum(slots, size - 1).ravel()
     dummy = -np.pi * (jnp.max(abs(T)) + jnp.finfo(T.dtype).tiny ** 0.25)
@@ -112,7 +111,7 @@ def tile(T: Float[Array, "N N"], U: Float[Array, "N N"], width: int) -> tuple[Ti
         dummy * jnp.eye(len(source), dtype=T.dtype),
     )
     form = _with_triangles(padded, count)
-    return form.with_modes() if count > _MODES_ABOVE else form, jnp.where(filled, U[:, source], 0)
+    return form.with_modes() if count > 3 else form, jnp.where(filled, U[:, source], 0)
 
 
 def _diagonal_tiles(matrix: Float[Array, "N N"], count: int) -> Float[Array, "tiles width width"]:

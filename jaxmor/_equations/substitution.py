@@ -15,6 +15,8 @@ from .._jax import batch_max, compiled, lapack
 from .schur import TiledSchur
 from .tile_modes import solve_by_modes
 
+_FEW_TILES = 4  # pairs, which do not repay compiling the modes of a small side
+
 Index = Array | int
 Symmetric = Bool[Array, ""] | None  # None if that is known not to hold
 
@@ -24,7 +26,7 @@ def back_substitute(
     left: TiledSchur, right: TiledSchur, C: Float[Array, "N R"], symmetric: Symmetric
 ) -> Float[Array, "N R"]:
     """If the solution is `symmetric`, the tiles below the diagonal are copied and not solved."""
-    if left.modes is not None or right.modes is not None:
+    if len(left.triangles) * len(right.triangles) > _FEW_TILES and (left.modes or right.modes):
         left, right = left.with_modes(), right.with_modes()
     counts = left.panels, right.panels
     height, width = len(left.matrix) // left.panels, len(right.matrix) // right.panels

@@ -36,12 +36,10 @@ def fixed_inverse(A: Square) -> Square:
     return if_diagonal(A, lambda: jnp.diag(1 / jnp.diagonal(A)), lambda: lapack.inv(A))
 
 
-def product(A: Float[Array, "*batch rows n"], X: Float[Array, "n k"]) -> Array:
+def product(A: Float[Array, "rows n"], X: Float[Array, "n k"]) -> Array:
     """A @ X for a finite X. If few of A's blocks hold entries, only those are multiplied."""
-    if min(*A.shape[-2:], X.shape[1]) <= _LARGE_ABOVE:
+    if min(*A.shape, X.shape[1]) <= _LARGE_ABOVE:
         return A @ X
-    if A.ndim > 2:
-        return lax.map(lambda each: product(each, X), A)
     return unless_differentiated(_by_blocks(*lax.stop_gradient((A, X))), A @ X)
 
 

@@ -11,7 +11,7 @@ from .._core import Core
 from .._core.state_space import StateSpace
 from .._equations.decomposition import Decomposition, lyapunov, lyapunov_residual, paired
 from .._equations.scaling import absolute_product
-from .._jax import compiled, epsilon, in_a_batch, safe_sqrt
+from .._jax import compiled, diagonal_of, epsilon, in_a_batch, safe_sqrt
 from .._systems.channels import Channels, side_by_side
 from .._systems.defects import Defect, first_defect
 from .._systems.standard_form import transposed_state_product
@@ -121,8 +121,8 @@ def _out_of_range(Q: Array, starts: Array, owners: np.ndarray) -> Bool[Array, ""
 def _slow_gain(states: StateSpace, Q: Array) -> tuple[Float[Array, ""], Float[Array, "N 1"]]:
     """About the squared norm that a unit start in the slow states gives, and ω_min/ω for each."""
     A, C, _ = states
-    frequencies = jnp.repeat(jnp.diagonal(A, 1)[::2], 2)
-    damping, lowest = jnp.repeat(abs(jnp.diagonal(A)[1::2]), 2), jnp.min(frequencies)
+    frequencies = jnp.repeat(diagonal_of(A, 1)[::2], 2)
+    damping, lowest = jnp.repeat(abs(diagonal_of(A)[1::2]), 2), jnp.min(frequencies)
     slow = frequencies <= epsilon(A) ** -0.25 * lowest
     decay = jnp.maximum(jnp.min(jnp.where(slow, damping, jnp.inf)), epsilon(A) ** 0.5 * lowest)
     gain = jnp.minimum(jnp.sum(jnp.where(slow, C, 0) ** 2) / decay, jnp.max(abs(Q)))

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .._errors import COUNT_HINT
-from .._jax import compiled, concrete, epsilon, lapack, report_if, warn
+from .._jax import compiled, concrete, diagonal_of, epsilon, lapack, report_if, warn
 from .._jax.matrices import to_dense
 from .._systems.channels import side_by_side
 from .lyapunov import kept_in
@@ -59,7 +59,7 @@ def _owned_by_slow_modes(observed: ObservedCore) -> Bool[Array, ""]:
     gaps = (ladder[1:] >= _GAP * ladder[:-1]) & (2 * counts < core.modes - rigid)
     gaps &= (counts > 0) & (counts <= _MOST_MODES)
     slow = core.frequencies <= jnp.max(jnp.where(gaps, ladder[:-1], 0))
-    ratios = abs(jnp.diagonal(core.states.A)[1::2]) / (2 * core.frequencies)
+    ratios = abs(diagonal_of(core.states.A)[1::2]) / (2 * core.frequencies)
     lingering = slow & ((ratios < 0.1) | (ratios > 5))  # overdamped, it creeps as long
 
     starts, owners = side_by_side(core.states.starts)
@@ -69,7 +69,7 @@ def _owned_by_slow_modes(observed: ObservedCore) -> Bool[Array, ""]:
     chosen = dual.into(jax.nn.one_hot(states, len(starts), dtype=Q.dtype).T * counted)
     # What a start in those states alone could cancel of each response.
     own, shared = chosen.T @ Q @ chosen, chosen.T @ Q @ dual.into(starts)
-    sizes = jnp.diagonal(own)
+    sizes = diagonal_of(own)
     ridge = jnp.where(sizes > 0, epsilon(Q) ** 0.75 * sizes, 1)
     cancelled = jnp.sum(shared * lapack.solve(own + jnp.diag(ridge), shared), axis=0)
     owned = (owners.astype(Q.dtype) @ cancelled > 0.99 * jnp.stack(norms) ** 2).any()

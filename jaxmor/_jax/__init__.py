@@ -2,6 +2,7 @@
 
 from .checks import concrete, is_traced, raise_if, raise_one_of, real_array, require_count, warn
 from .compilation import compiled, is_eager
+from .diagonals import diagonal_of
 from .host import on_host, report_if, with_values
 from .memory import memory_limit, require_memory
 from .platform import by_platform

@@ -120,8 +120,19 @@ class LU(NamedTuple):
 
 @_one_at_a_time
 def lu(A: Inexact[Array, "n n"]) -> LU:
-    triangles, _, rows = lax.linalg.lu(A)
-    return LU(triangles, rows)
+    triangles, pivots, rows = lax.linalg.lu(A)
+    return LU(triangles, lax.platform_dependent(cpu=lambda: _swapped(pivots), default=lambda: rows))
+
+
+def _swapped(pivots: Int[Array, " n"]) -> Int[Array, " n"]:
+    """The order of rows that these swaps leave. JAX's own loop takes five kernels on a CPU."""
+
+    def swap(done: Array, rows: Array) -> Array:
+        row = (len(pivots) - 1 - done).astype(jnp.uint32)
+        this, other = row.astype(rows.dtype), pivots[row]
+        return jnp.where(rows == this, other, jnp.where(rows == other, this, rows))
+
+    return lax.fori_loop(0, len(pivots), swap, jnp.arange(len(pivots), dtype=pivots.dtype))
 
 
 @jax.jit

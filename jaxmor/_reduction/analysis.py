@@ -11,13 +11,13 @@ from .._core.supports import clamped
 from .._errors import ModelError, UnstableError
 from .._gramians.norms import ObservedCore, with_observability
 from .._gramians.slow_modes import with_slow_mode_warning
-from .._jax import compiled, raise_if, raise_one_of
+from .._jax import raise_if, raise_one_of
 from .._systems.band import BandLike, checked_band
 from .._systems.channels import DRIVE_NAMES, Channels
 from .._systems.defects import DEFECT_ERRORS
 from .._systems.second_order import SecondOrderSystem, drives, output_count
 from .._systems.split import SplitSystem, System, as_single, parts
-from .error_system import model_errors
+from .error_system import Measured, model_errors, resolving
 from .kept import shares_kept_part
 
 UNSTABLE_MODEL = UnstableError(
@@ -133,34 +133,32 @@ def errors_of(
     split, measure = isinstance(model, SplitSystem), _foreign_errors if foreign else _own_errors
     results = [measure(observed, part) for part in parts(model)[: 3 if split else 1]]
     results *= 1 if split else 3
-    own = Channels(*(errors[channel] for channel, (errors, _) in enumerate(results)))
-    stable = jnp.stack([stable[channel] for channel, (_, stable) in enumerate(results)])
+    own = Channels(*(each.errors[channel] for channel, each in enumerate(results)))
+    stable = jnp.stack([each.stable[channel] for channel, each in enumerate(results)])
     return restore_errors(observed.core, own, stable), stable
 
 
-@compiled()
-def _own_errors(
-    observed: ObservedCore, model: SecondOrderSystem
-) -> tuple[Channels[Array], Bool[Array, "3"]]:
-    return _errors_of_states(observed, plain_states(model) if model.order else None, False)
+@resolving()
+def _own_errors(observed: ObservedCore, model: SecondOrderSystem, *, resolve: bool) -> Measured:
+    states = plain_states(model) if model.order else None
+    return _errors_of_states(observed, states, False, resolve=resolve)
 
 
-def _foreign_errors(
-    observed: ObservedCore, model: SecondOrderSystem
-) -> tuple[Channels[Array], Bool[Array, "3"]]:
+def _foreign_errors(observed: ObservedCore, model: SecondOrderSystem) -> Measured:
     core = observed.core
     states = model_states(clamped(model), core.kept) if model.order else None
-    errors, stable = _errors_of_states(observed, states, True)
-    return errors, stable if core.kept is None else stable & shares_kept_part(
-        core, core.kept, states
-    )
+    found = _errors_of_states(observed, states, True)
+    if core.kept is None:
+        return found
+    return found._replace(stable=found.stable & shares_kept_part(core, core.kept, states))
 
 
-@compiled("foreign")
+@resolving("foreign")
 def _errors_of_states(
-    observed: ObservedCore, model: ModelStates | None, foreign: bool
-) -> tuple[Channels[Array], Bool[Array, "3"]]:
+    observed: ObservedCore, model: ModelStates | None, foreign: bool, *, resolve: bool
+) -> Measured:
+    """With `stable` for each channel."""
     if model is None:
-        return observed.norms, jnp.full(3, observed.core.defect == 0)
-    errors, stable = model_errors(observed, model.stable_part, model.valid, foreign=foreign)
-    return errors, jnp.full(3, stable)
+        return Measured(observed.norms, jnp.full(3, observed.core.defect == 0))
+    found = model_errors(observed, model.stable_part, model.valid, None, foreign, resolve)
+    return found._replace(stable=jnp.full(3, found.stable))

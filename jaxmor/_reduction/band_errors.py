@@ -8,8 +8,9 @@ from .._core.band import Factorised, InBand, squares_by_channel
 from .._core.state_space import StateSpace
 from .._equations.resolvent import Resolvent
 from .._gramians.norms import ObservedCore
-from .._jax import epsilon, safe_sqrt
+from .._jax import safe_sqrt
 from .._systems.channels import Channels
+from .error_gramian import least_error
 
 
 def factorised_model(model: StateSpace, valid: Bool[Array, ""]) -> tuple[Factorised, Array]:
@@ -36,5 +37,5 @@ def band_errors(
     squares = squares_by_channel(given.values - found.values, starts)
     # The core is itself rounded. With what that may have taken, no error is a false zero.
     squares += squares_by_channel(given.rounding + found.rounding, starts)
-    errors = jnp.where(compared, safe_sqrt(squares + 8 * epsilon(norms) * norms**2), norms)
+    errors = jnp.where(compared, safe_sqrt(squares + least_error(norms) ** 2), norms)
     return Channels(*errors), valid & jnp.isfinite(errors).all()

@@ -31,6 +31,11 @@ _RESOLVED = 0.01  # the share of a square that its allowance may have
 _ROUNDINGS = 8
 
 
+def least_error(norms: Errors) -> Errors:
+    """For the rounding that nothing measures: 3e-13 of the norm in float64."""
+    return epsilon(norms) ** 0.8 * norms
+
+
 class _Residuals(NamedTuple):
     """In the bases of the two decompositions."""
 
@@ -66,12 +71,14 @@ class ErrorSystem(NamedTuple):
         valid: Bool[Array, ""],
         doubt: Float[Array, ""],
         reached: Float[Array, "R R"] | None,
-        wanted: tuple[Bool[Array, "3"], Errors] | None,
-    ) -> Errors:
+        wanted: tuple[Bool[Array, "3"], Errors],
+        resolve: bool,
+    ) -> tuple[Errors, Bool[Array, ""]]:
         """With what rounding may have taken added back, so that no error is a false zero.
 
-        `reached` is the model's Gramian, if the lift may be poor. `wanted` is the channels whose
-        errors are to be resolved, and a size below which that is of no use.
+        `reached` is the model's Gramian, if the lift may be poor. `wanted` is the channels to
+        resolve, and a size below which that is of no use. The flag is whether one of them needs
+        extended precision, which it gets only with `resolve`.
         """
 
         def by_channel(columns: Float[Array, "*rows k"]) -> Float[Array, "*rows 3"]:
@@ -91,22 +98,22 @@ class ErrorSystem(NamedTuple):
             return jnp.maximum(terms.sum(axis=0), 0) + allowance
 
         coarse = square(form, norms, doubt) + of_Q
-        if wanted is None:
-            return safe_sqrt(coarse)
+        known, floor, given = lax.stop_gradient((coarse, of_Q, (norms, doubt)))
+        rough = wanted[0] & (floor > _RESOLVED * jnp.maximum(known, wanted[1] ** 2))
+        if not resolve:
+            return safe_sqrt(coarse), rough.any()
 
         def resolved(norms: Errors, doubt: Array) -> Errors:
             form, left, noise = fixed._extended_form(still, valid)
-            noise = safe_sqrt(by_channel(noise)) + (doubt + eps**0.8) * norms
+            noise = safe_sqrt(by_channel(noise)) + doubt * norms + least_error(norms)
             largest = safe_sqrt(abs(by_channel(form.terms)).sum(axis=0))
             return square(form, norms, doubt) + by_channel(left) + noise * (noise + 2 * largest)
 
-        known, floor, given = lax.stop_gradient((coarse, of_Q, (norms, doubt)))
-        rough = wanted[0] & (floor > _RESOLVED * jnp.maximum(known, wanted[1] ** 2))
         fine = lax.cond(batch_any(rough.any()), resolved, lambda *_: known, *given)
         fine = jnp.where(rough & (fine < known), fine, known)
         # The derivative is that of the plain products. Below what they resolve it is scaled down.
         plain = safe_sqrt(moving_like(jnp.maximum(fine, floor), coarse))
-        return plain * safe_sqrt(jnp.where(fine < floor, fine / floor, 1))
+        return plain * safe_sqrt(jnp.where(fine < floor, fine / floor, 1)), rough.any()
 
     def _residuals(self) -> _Residuals:
         *_, full, model, starts, model_starts, lift, _ = self

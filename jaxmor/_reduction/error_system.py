@@ -1,5 +1,9 @@
 """The H2 distance between a core and a model: the model's states, and their lift to the core's."""
 
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +15,7 @@ from .._core.state_space import StateSpace, state_space
 from .._equations.decomposition import Decomposition, decompose, lyapunov, sylvester
 from .._equations.scaling import accurate_product, power_of_two
 from .._gramians.norms import ObservedCore, checked_norms
-from .._jax import epsilon, lapack
+from .._jax import compiled, epsilon, is_eager, lapack
 from .._jax.matrices import to_dense
 from .._systems.channels import Channels, side_by_side
 from .._systems.coordinates import singular_directions
@@ -22,6 +26,38 @@ from .band_errors import band_errors
 from .error_gramian import ErrorSystem
 from .kept import fitted_to
 
+Result = TypeVar("Result")
+
+
+class Measured(NamedTuple):
+    """Unless they are `stable`, the errors are finite and meaningless."""
+
+    errors: Channels[Array]
+    stable: Bool[Array, "..."]
+    rough: Bool[ArrayLike, ""] = False  # whether one is too small for plain products to resolve
+
+
+def resolving(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+    """`compiled`, for a function with the keyword `resolve` whose result says if it is `rough`.
+
+    An eager call compiles the extended precision only once an error needs it.
+    """
+
+    def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
+        stage: Any = compiled("resolve", *static)(function)
+
+        @functools.wraps(function)
+        def call(*arguments: object, resolve: bool = True) -> Result:
+            if not resolve or is_eager():
+                first = stage(*arguments, resolve=False)
+                if not (resolve and np.asarray(first.rough)):
+                    return first
+            return stage(*arguments, resolve=True)
+
+        return call
+
+    return decorate
+
 
 def projection_errors(
     observed: ObservedCore,
@@ -29,7 +65,8 @@ def projection_errors(
     M_inverse: Float[Array, "r r"],
     V: Float[Array, "n r"],
     valid: Bool[Array, ""],
-) -> tuple[Channels[Array], Bool[Array, ""]]:
+    resolve: bool,
+) -> Measured:
     """`model_errors` of a model whose basis V gives the lift."""
     # Rough basis vectors leave slow modes to cancellation, so turn to nearly modal coordinates.
     eye = jnp.eye(len(M_inverse), dtype=V.dtype)
@@ -39,7 +76,7 @@ def projection_errors(
     T = singular_directions(lax.stop_gradient(M_inverse @ to_dense(model.K) + held))
     T = jnp.where(jnp.isfinite(T).all(), T, eye)
     L = T.T @ M_inverse
-    D, K = L @ accurate_product(jnp.stack([to_dense(model.D), to_dense(model.K)]), T)
+    D, K = (L @ accurate_product(to_dense(A), T) for A in (model.D, model.K))
     frequencies = power_of_two(column_frequencies(K if kept is None else K + T.T @ held @ T))
     scales = core.frequencies[:, None] / frequencies
     lift = _on_states(V @ T, scales)
@@ -48,7 +85,7 @@ def projection_errors(
         poles, duals = kept.poles, _on_states(fitted_to(kept.W, len(T)) @ T, 1 / scales)
         own = Poles(duals.T @ poles.X, lift.T @ poles.Y, poles.matrix, poles.stand_in)
         states = own.stable_part(states)
-    return model_errors(observed, states, valid, lift)
+    return model_errors(observed, states, valid, lift, resolve=resolve)
 
 
 def _on_states(V: Float[Array, "n r"], scales: Float[Array, "n r"]) -> Float[Array, "N R"]:
@@ -63,15 +100,15 @@ def model_errors(
     valid: Bool[Array, ""],
     lift: Float[Array, "N R"] | None = None,
     foreign: bool = False,
-    resolve: bool = True,
-) -> tuple[Channels[Array], Bool[Array, ""]]:
-    """Each channel's error, and whether they hold. If not they are finite, and meaningless.
+    resolve: bool = False,
+) -> Measured:
+    """Each channel's error.
 
     A `foreign` model may be as stiff as any full one, and is checked by its residual too.
     Without `resolve`, errors end at the root of eps.
     """
     if observed.core.band is not None:
-        return band_errors(observed, observed.core.band, model, valid)
+        return Measured(*band_errors(observed, observed.core.band, model, valid))
     if lift is None:
         model = _velocities_first(model)
     core, A, Q = observed.core, model.A, observed.observability.solution
@@ -81,7 +118,7 @@ def model_errors(
     # Where the model lacks a channel, the error is the norm.
     compared = np.array([start is not None for start in model.starts])
     if not compared.any():
-        return observed.norms, valid & (core.defect == 0)
+        return Measured(observed.norms, valid & (core.defect == 0))
     doubt = observed.doubt
     if foreign:
         side, fixed = lax.stop_gradient((small.into(model.C.T), small))
@@ -102,10 +139,12 @@ def model_errors(
         dual, small, Q, core.states, model, starts, model_starts, lift, core.frequencies
     )
     # What is below a compression's own error need not be resolved.
-    wanted = (valid & compared & (core.defect == 0), jnp.stack(core.lost)) if resolve else None
-    errors = system.errors(owners, norms, valid, doubt, reached, wanted)
+    wanted = valid & compared & (core.defect == 0), jnp.stack(core.lost)
+    errors, rough = system.errors(owners, norms, valid, doubt, reached, wanted, resolve)
     errors = jnp.where(compared, errors, norms)
-    return Channels(*errors), valid & jnp.isfinite(errors).all() & (core.defect == 0)
+    return Measured(
+        Channels(*errors), valid & jnp.isfinite(errors).all() & (core.defect == 0), rough
+    )
 
 
 def _velocities_first(model: StateSpace) -> StateSpace:

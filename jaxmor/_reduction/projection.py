@@ -14,7 +14,7 @@ from .._jax import compiled, epsilon, lapack
 from .._systems.channels import Channels
 from .._systems.second_order import SecondOrderSystem, replace, transformed
 from .bases import NestedBases
-from .error_system import projection_errors
+from .error_system import projection_errors, resolving
 from .kept import with_kept_start, without_drift
 from .padding import first_columns, with_idle_oscillators
 
@@ -30,10 +30,13 @@ class Projection(NamedTuple):
     singular_values: Float[Array, " n"]
     formula_index: Int[Array, ""]
     Vv: Float[Array, "n r"] | None = None  # the velocities' share in the positions, if any
+    rough: Bool[ArrayLike, ""] = False  # as for `Measured`
 
 
-@compiled()
-def project(observed: ObservedCore, nested: NestedBases, order: Int[Array, ""] | int) -> Projection:
+@resolving()
+def project(
+    observed: ObservedCore, nested: NestedBases, order: Int[Array, ""] | int, *, resolve: bool
+) -> Projection:
     """The model WᵀMV, WᵀDV, WᵀKV, WᵀB, CV of this order, padded to the bases' width."""
     core, kept = observed.core, observed.core.kept
     (V, W, Z), rank, usable = first_columns(nested, order, kept)
@@ -52,11 +55,11 @@ def project(observed: ObservedCore, nested: NestedBases, order: Int[Array, ""] |
         model, started = with_kept_start(core, kept, replace(model, M=M, D=D, K=K), V)
         usable, balanced = usable & started & (order >= kept.held), rank - kept.held
     model, for_errors = with_idle_oscillators(model, idle, M_inverse, kept)
-    errors, stable = projection_errors(observed, for_errors, M_inverse, V, usable)
+    errors, stable, rough = projection_errors(observed, for_errors, M_inverse, V, usable, resolve)
 
     tie = cuts_a_tie(nested.spectra[0], balanced) | cuts_a_tie(nested.spectra[1], balanced)
     values, index = nested.singular_values, nested.formula_index
-    return Projection(model, V, W, errors, stable, rank, ~tie, values, index)
+    return Projection(model, V, W, errors, stable, rank, ~tie, values, index, rough=rough)
 
 
 @compiled()
@@ -71,7 +74,7 @@ def best_bases(
     norms = jnp.stack(fixed.norms)
 
     def score(nested: NestedBases) -> Array:
-        projection = project(fixed, nested, order)
+        projection = project(fixed, nested, order, resolve=False)
         relative = jnp.where(counted & (norms > 0), jnp.stack(projection.errors) / norms, 0)
         return jnp.where(projection.stable, jnp.sum(relative), jnp.inf)
 

@@ -7,7 +7,6 @@ eigenvalues of a graded matrix best that way round.
 from collections.abc import Callable
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -15,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._equations.scaling import accurate_product
 from .._equations.zeros import fixed_inverse, if_diagonal, product
-from .._jax import batch_any, epsilon, lapack
+from .._jax import batch_any, diagonal_of, epsilon, lapack
 
 Square = Float[Array, "n n"]
 
@@ -47,14 +46,14 @@ def singular_directions(M_inverse_K: Square) -> Square:
 
 
 def part_by_part(
-    labels: Int[Array, " n"], find: Callable[[Array], Square], matrices: Float[Array, "count n n"]
+    labels: Int[Array, " n"], find: Callable[..., Square], *matrices: Square
 ) -> Square:
     """The coordinates that `find` gives for the matrices with each part's unknowns adjacent."""
     grouped = jnp.argsort(labels)
-    return find(matrices[:, grouped][:, :, grouped])[jnp.argsort(grouped)]
+    return find(*(A[grouped][:, grouped] for A in matrices))[jnp.argsort(grouped)]
 
 
-def nearly_modal_coordinates(M_inverse_K: Square, M_and_K: Float[Array, "2 n n"]) -> Square:
+def nearly_modal_coordinates(M_inverse_K: Square, M: Square, K: Square) -> Square:
     """Singular vectors: of symmetric M and K in M's inner product, where they are the modes.
 
     Parts that are coupled one way only are not mixed. Each stage of such a cascade may respond far
@@ -62,17 +61,16 @@ def nearly_modal_coordinates(M_inverse_K: Square, M_and_K: Float[Array, "2 n n"]
     """
     coupled, eye = M_inverse_K != 0, jnp.eye(len(M_inverse_K), dtype=M_inverse_K.dtype)
     labels = component_labels(coupled & coupled.T)
-    within = jnp.where(labels == labels[:, None], jnp.stack([M_inverse_K, M_and_K[0]]), 0)
-    symmetric = jax.vmap(partial(is_symmetric, slack=_NEARLY))(M_and_K).all()
+    within = (jnp.where(labels == labels[:, None], A, 0) for A in (M_inverse_K, M))
+    symmetric = is_symmetric(M, _NEARLY) & is_symmetric(K, _NEARLY)
 
-    def find(matrices: Float[Array, "2 n n"]) -> Square:
-        squares, M = matrices
+    def find(squares: Square, M: Square) -> Square:
         root = if_diagonal(M, lambda: jnp.sqrt(M), lambda: lapack.cholesky(M))
-        root = jnp.where(symmetric & (jnp.min(jnp.diagonal(root)) > 0), root.T, eye)
+        root = jnp.where(symmetric & (jnp.min(diagonal_of(root)) > 0), root.T, eye)
         inverse = fixed_inverse(root)
         return product(inverse, singular_directions(product(root, squares) @ inverse))
 
-    return part_by_part(labels, find, within)
+    return part_by_part(labels, find, *within)
 
 
 def modal_coordinates(
@@ -90,7 +88,7 @@ def modal_coordinates(
 
     def by_root(B: Square, transposed: bool = False) -> Square:
         solve = partial(lapack.solve_triangular, root, B, lower=True, transposed=transposed)
-        return if_diagonal(M, lambda: B / jnp.diagonal(root)[:, None], solve)
+        return if_diagonal(M, lambda: B / diagonal_of(root)[:, None], solve)
 
     values, vectors = lapack.eigh(by_root(by_root(mixed).T))
 
@@ -107,7 +105,7 @@ def modal_coordinates(
     def once_more() -> Square:
         # Factoring has then mixed the slow modes, but in their coordinates K is well scaled.
         rough = T[:, jnp.argsort(jnp.argmax(abs(T), axis=0))]  # each part's modes adjacent
-        of_K, of_D = rough.T @ accurate_product(jnp.stack([K, D]), rough)
+        of_K, of_D = (rough.T @ accurate_product(A, rough) for A in (K, D))
         factor = lapack.cholesky(of_K + gamma * of_D)
         turn = lapack.svd(jnp.nan_to_num(factor))[0]
         return jnp.where(jnp.isfinite(factor).all(), rough @ turn, T)
@@ -116,15 +114,15 @@ def modal_coordinates(
 
 
 def is_symmetric(A: Square, slack: float = 0) -> Bool[Array, ""]:
-    size = jnp.sqrt(abs(jnp.diagonal(A)))
+    size = jnp.sqrt(abs(diagonal_of(A)))
     return (abs(A - A.T) <= max(slack, 256 * epsilon(A)) * (size[:, None] * size + abs(A))).all()
 
 
 def couples_modes(T: Square, D: Square, K: Square, modal_D: Square, modal_K: Square) -> Array:
     """Whether modal_D has entries off its diagonal that rounding in D and K does not explain."""
-    damping, stiffness = abs(jnp.diagonal(modal_D)), abs(jnp.diagonal(modal_K))
-    cancellation = abs(jnp.diagonal(K)) @ T**2 / stiffness
-    noise = jnp.sqrt(abs(jnp.diagonal(D)) @ T**2 + cancellation * damping)
+    damping, stiffness = abs(diagonal_of(modal_D)), abs(diagonal_of(modal_K))
+    cancellation = abs(diagonal_of(K)) @ T**2 / stiffness
+    noise = jnp.sqrt(abs(diagonal_of(D)) @ T**2 + cancellation * damping)
     size, eps = jnp.sqrt(damping), epsilon(T)
     allowed = eps**0.5 * size[:, None] * size + 8 * eps * noise[:, None] * noise
     return ~((abs(modal_D) <= allowed) | jnp.eye(len(T), dtype=bool)).all()

@@ -1,6 +1,7 @@
 """Why a model cannot be reduced: codes that compiled code can return, and their messages."""
 
 import enum
+import functools
 from collections.abc import Mapping
 
 import jax.numpy as jnp
@@ -150,5 +151,6 @@ DEFECT_ERRORS = tuple(
 
 def first_defect(found: Mapping[Defect, Bool[ArrayLike, ""]], *earlier: Array) -> Int[Array, ""]:
     """The code of the first defect among those found and the `earlier` codes; 0 for none."""
-    codes = jnp.stack([*(jnp.where(has, code.value, 0) for code, has in found.items()), *earlier])
-    return (jnp.min(jnp.where(codes > 0, codes, 255)) % 255).astype(jnp.int32)
+    codes = [*(jnp.where(has, code.value, 0) for code, has in found.items()), *earlier]
+    first = functools.reduce(jnp.minimum, (jnp.where(code > 0, code, 255) for code in codes))
+    return (first % 255).astype(jnp.int32)

@@ -13,7 +13,7 @@ from jax import lax
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Bool, Float
 
-from .._jax import concrete, epsilon
+from .._jax import concrete, diagonal_of, epsilon
 from .._jax.matrices import Matrix, stored_entries, to_scipy
 
 # Gaps in Kᵢᵢ/Mᵢᵢ that no mode of a structure has, and that no model of any kind has.
@@ -83,7 +83,7 @@ def diagonal(A: Matrix) -> Float[Array, " n"]:
     """Without its derivative."""
     A = lax.stop_gradient(A)
     if not isinstance(A, BCOO):
-        return jnp.diagonal(A)
+        return diagonal_of(A)
     values, rows, columns = stored_entries(A)
     return jnp.zeros(A.shape[0], A.dtype).at[rows].add(jnp.where(rows == columns, values, 0))
 

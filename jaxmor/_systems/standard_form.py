@@ -18,7 +18,7 @@ from .._equations.scaling import (
     row_scales,
 )
 from .._equations.zeros import fixed_inverse, if_diagonal, is_large, product
-from .._jax import batch_any, epsilon, lapack, unless_differentiated, valued_as
+from .._jax import batch_any, diagonal_of, epsilon, lapack, unless_differentiated, valued_as
 from .._jax.matrices import Matrix, to_dense
 from .coordinates import (
     Square,
@@ -54,16 +54,15 @@ def standard_form(
 
     `units` are those of the unknowns, if they are known better than these matrices show them.
     """
-    given = jnp.stack([to_dense(M), to_dense(D), to_dense(K)])
-    eye = jnp.eye(M.shape[0], dtype=given.dtype)
-    finite = jnp.isfinite(given).all(axis=(1, 2))
-    given = jnp.where(finite.all(), given, eye)
+    given, eye = [to_dense(A) for A in (M, D, K)], jnp.eye(M.shape[0], dtype=M.dtype)
+    finite = [jnp.isfinite(A).all() for A in given]
+    given = [jnp.where(finite[0] & finite[1] & finite[2], A, eye) for A in given]
     fixed = lax.stop_gradient(given)
     if modal:
         rows, columns = _symmetric_scales(fixed)
     else:
         rows, columns = _general_scales(fixed) if units is None else _by_units(fixed, units)
-    scaled = rows * given * columns
+    scaled = [rows * A * columns for A in given]
     mass, damping, stiffness = lax.stop_gradient(scaled)
     inverses = fixed_inverse(mass), lapack.inv(stiffness)
     found = {
@@ -76,27 +75,27 @@ def standard_form(
     }
     # M, D and K cannot show the relative units of uncoupled parts, so rounding must never mix
     # them. LAPACK keeps them apart if each part's unknowns, and later its modes, are adjacent.
-    labels = component_labels((scaled != 0).any(axis=0))
-    scaled = jnp.where(found[Defect.SINGULAR_M], eye, scaled)
+    labels = component_labels((mass != 0) | (damping != 0) | (stiffness != 0))
+    scaled = [jnp.where(found[Defect.SINGULAR_M], eye, A) for A in scaled]
     cancels = entry_condition(stiffness, inverses[1]) > epsilon(eye) ** -0.625
     nearly_singular = batch_any(cancels)
     if modal:
-        square = jnp.stack([mass, damping, stiffness, inverses[1]])
-        T = part_by_part(labels, lambda each: modal_coordinates(*each, nearly_singular), square)
+        find = partial(modal_coordinates, nearly_singular=nearly_singular)
+        T = part_by_part(labels, find, mass, damping, stiffness, inverses[1])
         definite = jnp.isfinite(T).all() & ~found[Defect.SINGULAR_M]
         symmetric = is_symmetric(mass) & is_symmetric(damping) & is_symmetric(stiffness)
         found[Defect.NOT_SYMMETRIC] = ~(definite & symmetric)
         T = jnp.where(definite, T, eye)
     else:
         squares = jnp.where(found[Defect.SINGULAR_M], eye, product(inverses[0], stiffness))
-        T = nearly_modal_coordinates(squares, columns[:, None] * fixed[::2] * columns)
+        T = nearly_modal_coordinates(squares, *(columns[:, None] * A * columns for A in fixed[::2]))
 
     T = T[:, jnp.argsort(labels[jnp.argmax(abs(T), axis=0)])]
     L = _left_factor(scaled[0], T, modal)
-    new_D, new_K = L @ _images(scaled[1:], T, nearly_singular)
+    new_D, new_K = (L @ _image(A, T, nearly_singular) for A in scaled[1:])
     if modal:
         found[Defect.NOT_MODAL] = couples_modes(T, damping, stiffness, new_D, new_K)
-        squares = lax.stop_gradient(abs(jnp.diagonal(new_K)))
+        squares = lax.stop_gradient(abs(diagonal_of(new_K)))
         frequencies = jnp.sqrt(jnp.where(squares > 0, squares, 1))
     else:
         frequencies = column_frequencies(new_K)
@@ -115,33 +114,33 @@ def _left_factor(M: Square, T: Square, modal: bool) -> Square:
     )
 
 
-def _images(matrices: Float[Array, "2 n n"], T: Square, nearly_singular: Array) -> Array:
-    """D T and K T. A nearly singular K takes a second slice, or a sharp resonance would move.
+def _image(A: Square, T: Square, nearly_singular: Array) -> Array:
+    """A T. A nearly singular K takes a second slice, or a sharp resonance would move.
 
     So does any small one, for which compiling both ways would cost more.
     """
     if not is_large(T):
-        return accurate_product(matrices, T, two_slices=True)
-    fixed = lax.stop_gradient((matrices, T))
+        return accurate_product(A, T, two_slices=True)
+    fixed = lax.stop_gradient((A, T))
     rough, fine = (partial(accurate_product, *fixed, two_slices=two) for two in (False, True))
-    return valued_as(lax.cond(nearly_singular, fine, rough), matrices @ T)
+    return valued_as(lax.cond(nearly_singular, fine, rough), A @ T)
 
 
-def _symmetric_scales(given: Float[Array, "3 n n"]) -> tuple[Array, Array]:
-    scales = 1 / power_of_two(jnp.sqrt(abs(jnp.diagonal(given[0]))))
+def _symmetric_scales(given: list[Square]) -> tuple[Array, Array]:
+    scales = 1 / power_of_two(jnp.sqrt(abs(diagonal_of(given[0]))))
     return scales[:, None], scales
 
 
-def _general_scales(given: Float[Array, "3 n n"]) -> tuple[Array, Array]:
+def _general_scales(given: list[Square]) -> tuple[Array, Array]:
     """M⁻¹D and M⁻¹K are free of the equations' units; balancing frees them of the unknowns'."""
     rows, columns = _by_units(given, column_scales(given[0]))
-    scaled = rows * given * columns
-    inverse = fixed_inverse(scaled[0])
-    solved = jnp.stack([product(inverse, each) for each in scaled[1:]])
+    mass, *others = (rows * A * columns for A in given)
+    inverse = fixed_inverse(mass)
+    solved = [product(inverse, A) for A in others]
     return _by_units(given, columns * balancing_scales(solved))
 
 
-def _by_units(given: Float[Array, "3 n n"], columns: Float[Array, " n"]) -> tuple[Array, Array]:
+def _by_units(given: list[Square], columns: Float[Array, " n"]) -> tuple[Array, Array]:
     return row_scales(given[0] * columns), columns
 
 
@@ -169,7 +168,7 @@ def state_matrix(D: Square, K: Square, frequencies: Float[Array, " n"]) -> Float
 
 def transposed_state_product(A: Float[Array, "N N"], X: Float[Array, "N k"]) -> Float[Array, "N k"]:
     """AᵀX at half the cost, for an A from `state_matrix`."""
-    pairs, frequencies = X.reshape(len(X) // 2, 2, -1), jnp.diagonal(A, 1)[::2, None]
+    pairs, frequencies = X.reshape(len(X) // 2, 2, -1), diagonal_of(A, 1)[::2, None]
     of_positions = interleave(jnp.zeros_like(frequencies), frequencies).reshape(-1, 2, 1)
     of_velocities = (A[1::2].T @ X[1::2]).reshape(pairs.shape)
     return (of_velocities + of_positions * pairs[:, :1]).reshape(X.shape)

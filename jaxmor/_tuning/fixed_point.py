@@ -71,7 +71,7 @@ def iterate_to_optimum(
         trial = moved(own, target, rank, jnp.where(preparing, 0, walk.length))
         finite = jnp.isfinite(trial.A).all()
         trial = trial._replace(A=jnp.where(finite, trial.A, start.A))
-        found, stable = model_errors(observed, trial, finite, V, resolve=False)
+        found, stable, _ = model_errors(observed, trial, finite, V)
         found = jnp.where(rough | ~stable, jnp.stack(observed.norms), jnp.stack(found))
         better = preparing | stable & (sizes @ found < sizes @ walk.errors)
         iterate, errors = lax.cond(

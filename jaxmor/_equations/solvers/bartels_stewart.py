@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..._jax import batch_max, epsilon
+from ..._jax import batch_max, diagonal_of, epsilon
 from ..schur import TiledSchur, eigenvalue_moduli, real_schur, tile
 from ..substitution import back_substitute
 from .abstract import AbstractSolver, Factorisation, classify, rounding_margin
@@ -45,5 +45,5 @@ class BartelsStewart(AbstractSolver):
 
 def schur_stability(A: Float[Array, "N N"], T: Float[Array, "N N"]) -> Int[Array, ""]:
     """A's, from its real Schur form."""
-    growth, margin = jnp.diagonal(T), rounding_margin(A, eigenvalue_moduli(T))
+    growth, margin = diagonal_of(T), rounding_margin(A, eigenvalue_moduli(T))
     return classify(growth > margin, ~(growth < -margin))

@@ -34,8 +34,8 @@ class PlatformDefault(AbstractSolver):
         return (_SCHUR if jax.default_backend() == "cpu" else SquaredSmith()).name
 
     def init(self, A: Float[Array, "N N"]) -> Factorisation:
-        state, *rest = by_platform(A, cpu=_schur_form, accelerator=_as_it_is)
-        return Factorisation(PlatformForm(state), *rest)
+        found = by_platform(A, cpu=_schur_form, accelerator=_as_it_is)
+        return found._replace(state=PlatformForm(found.state))
 
     def transpose(self, state: PlatformForm) -> PlatformForm:
         return PlatformForm(state.schur.transposed())

@@ -76,7 +76,7 @@ def _has_decayed(norm: Float[Array, ""]) -> Bool[Array, ""]:
     return norm < epsilon(norm) ** 0.5 / 4
 
 
-def _goes_on(norm: Float[Array, ""], steps: Int[Array, ""]) -> Bool[Array, ""]:
+def _goes_on(norm: Float[Array, ""], steps: Int[Array, ""] | int) -> Bool[Array, ""]:
     """A batch stops together, so that a matrix which it shares is squared only once."""
     most = 2 * jnp.finfo(norm.dtype).nmant  # a damping ratio of eps, at eps times the shift
     return batch_any(jnp.isfinite(norm) & ~_has_decayed(norm)) & (steps < most)

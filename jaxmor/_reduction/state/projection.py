@@ -12,11 +12,11 @@ from ..._equations.scaling import power_of_two
 from ..._gramians.norms import ObservedCore
 from ..._jax import compiled, concrete, either, epsilon, moving_like, warn
 from ..._jax.matrices import to_dense
-from ..._systems.channels import DRIVE_NAMES, Channels, one_by_one
+from ..._systems.channels import DRIVE_NAMES, one_by_one
 from ..._systems.second_order import SecondOrderSystem, output_matrices, replace
 from ..._systems.standard_form import column_frequencies, interleave
 from ..bases import NestedBases
-from ..error_system import model_errors
+from ..error_system import Measured, model_errors, resolving
 from ..formulas.abstract import Bases
 from ..kept import after_kept, kept_model, side_by_side_with
 from ..padding import with_idle_oscillators
@@ -128,9 +128,14 @@ def _with_spectrum(projection: Projection, states: Array, nested: NestedBases) -
     )
 
 
-@compiled()
+@resolving()
 def as_projection(
-    observed: ObservedCore, form: Realisation, V: Float[Array, "N R"], W: Float[Array, "N R"]
+    observed: ObservedCore,
+    form: Realisation,
+    V: Float[Array, "N R"],
+    W: Float[Array, "N R"],
+    *,
+    resolve: bool,
 ) -> Projection:
     """For the bases of the state that it was projected on. It has no singular values or formula."""
     core, first = observed.core, form.first
@@ -141,7 +146,7 @@ def as_projection(
     model, for_errors = with_idle_oscillators(model, eye * ~first.live[::2], eye, core.kept)
 
     V = jnp.where(jnp.arange(len(form.S)) < form.states, V, 0)
-    errors, stable = _errors(observed, for_errors, form, V)
+    errors, stable, rough = _errors(observed, for_errors, form, V, resolve)
     positions = V[POSITIONS::2] @ form.S / core.frequencies[:, None]
     return Projection(
         model=model,
@@ -154,12 +159,17 @@ def as_projection(
         singular_values=eye[0, :0],
         formula_index=jnp.int32(-1),
         Vv=positions[:, VELOCITIES::2],
+        rough=rough,
     )
 
 
 def _errors(
-    observed: ObservedCore, model: SecondOrderSystem, form: Realisation, V: Float[Array, "N R"]
-) -> tuple[Channels[Array], Bool[Array, ""]]:
+    observed: ObservedCore,
+    model: SecondOrderSystem,
+    form: Realisation,
+    V: Float[Array, "N R"],
+    resolve: bool,
+) -> Measured:
     """Those of the model as it is returned, with the derivative of its first-order form.
 
     That one exists for dependent columns too, where no second-order form moves smoothly.
@@ -174,4 +184,4 @@ def _errors(
     starts = one_by_one(T @ first.starts, observed.core.states.starts)
     moving = StateSpace(T @ first.A @ S, first.C @ S, starts)
     states = moving_like(either(balanced, moving, state_space(model, frequencies)), moving)
-    return model_errors(observed, states, form.possible, V @ S)
+    return model_errors(observed, states, form.possible, V @ S, resolve=resolve)
