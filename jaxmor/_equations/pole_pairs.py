@@ -83,7 +83,7 @@ def _back_substituted(
 ) -> tuple[Complex[Array, "R R"], Complex[Array, " R"]]:
     """X with triangle X = X Λ, where Λ couples partners only; and those entries, by column."""
     poles, columns = jnp.diagonal(triangle), jnp.arange(len(triangle))
-    least = epsilon(triangle) * abs(poles)
+    least = epsilon(triangle) * abs(poles) + jnp.finfo(poles.dtype).tiny ** 0.5
 
     def next_row(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         (vectors, coupling), index = carry, len(triangle) - 1 - done

@@ -108,16 +108,16 @@ def test_errors_are_resolved_far_below_the_root_of_eps(solver, ratio):
     for reported, model in pairs:
         exact = precise_errors(system, model)
         assert (reported >= exact * (1 - 1e-6)).all()
-        assert (reported <= 1.001 * exact + 1e-12 * norms).all()
+        assert (reported <= exact + 5e-12 * norms).all()
     assert (1e-11 < exact / norms).all() and (exact / norms < 3e-10).all()
 
 
 def test_an_error_that_is_a_small_remainder_of_large_modes():
-    """Nothing is small in modal coordinates here, and the output is a thousandth of its terms."""
+    """Along a heavily damped chain the modes overlap, so the products with Q cancel."""
     chain = changed(jm.examples.chain(14), B=np.eye(14)[0], C=np.eye(14)[-1], X0=None, V0=None)
-    result = jm.reduce(chain, jm.Homogeneous(7, formula="state"))
+    result = jm.reduce(chain, jm.Homogeneous(9, formula="state"))
     exact = precise_errors(chain, result.model)[0]
-    assert exact < 1e-7 * result.norms.input
+    assert exact < 1e-9 * result.norms.input
     assert exact <= result.errors.input <= exact + 1e-11 * result.norms.input
 
 

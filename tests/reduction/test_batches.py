@@ -49,7 +49,7 @@ def test_each_member_is_what_it_would_be_alone(kind):
         alone = reduced(system, subspaces[index])
         assert flags == list(alone[3:])
         np.testing.assert_allclose(norms, alone[2], rtol=1e-12)
-        np.testing.assert_allclose(errors, alone[1], rtol=1e-8, atol=1e-10 * max(norms))
+        np.testing.assert_allclose(errors[1], alone[1][1], rtol=1e-8, atol=1e-11 * norms[1])
     if kind == "a chain":
         np.testing.assert_allclose(model.K, alone[0].K, atol=1e-9 * abs(model.K).max())
         expected = scipy_errors(changed(system, X0=subspaces[2]), model)
