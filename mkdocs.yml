@@ -30,6 +30,7 @@ nav:
       - Simulation: simulation.md
       - Lasting inputs: lasting.md
       - Transformations: transformations.md
+      - GPUs: gpus.md
       - Sweeps: sweeps.md
       - Files: files.md
       - Exports: exports.md

@@ -127,8 +127,12 @@ class Reduce(Source):
         "NAME",
     )
     weights: str | None = _option("The three Gramians' weights, for combined.", _LIST)
-    solver: Literal["auto", "modal", "bartels-stewart", "sign-function", "krylov"] = _option(
-        "auto, modal, bartels-stewart, sign-function or krylov.", "NAME", default="auto"
+    solver: Literal[
+        "auto", "modal", "bartels-stewart", "squared-smith", "sign-function", "krylov"
+    ] = _option(
+        "auto, modal, bartels-stewart, squared-smith, sign-function or krylov.",
+        "NAME",
+        default="auto",
     )
     keep_unstable: KeepUnstable = False
     u_norm: float = _option("For the bound: the integral of |u|.", default=1.0)

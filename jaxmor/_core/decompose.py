@@ -10,7 +10,7 @@ from .._equations.decomposition import Decomposition, decompose
 from .._equations.solvers.abstract import AbstractSolver, Stability
 from .._equations.solvers.modal import Modal
 from .._equations.solvers.sign_function import SignFunction
-from .._jax import batch_max, compiled, epsilon, require_memory
+from .._jax import batch_any, compiled, epsilon, require_memory
 from .._jax.matrices import Matrix
 from .._systems.defects import Defect, first_defect
 from .._systems.standard_form import StandardForm, standard_form, state_matrix
@@ -78,7 +78,7 @@ def _stable_if_negated(
 ) -> Bool[Array, ""]:
     A = lax.stop_gradient(state_matrix(-form.D, -form.K, form.frequencies))
     return lax.cond(
-        batch_max(asked.astype(jnp.int32)),
+        batch_any(asked),
         lambda: solver.init(A).stability == Stability.STABLE.value,
         lambda: jnp.array(False),
     )

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._jax import batch_max, compiled, concrete, is_traced, warn
+from .._jax import batch_any, compiled, concrete, is_traced, warn
 from .._jax.matrices import to_scipy
 from .._systems import penalties
 from .._systems.constraints.multipliers import without_multipliers
@@ -102,7 +102,7 @@ def _clamp(system: SecondOrderSystem) -> tuple[SecondOrderSystem, Bool[Array, "3
     below = jnp.minimum(rest, jnp.sum(~(frequencies > 2 * level)))
     used |= modal if rigid is None else (below <= rigid)
     # One verdict for a whole batch lets a sweep over X0 or B still share its decomposition.
-    held &= batch_max(used.any().astype(jnp.int32)) == 0
+    held &= ~batch_any(used.any())
 
     matrices = dict(zip("MDK", penalties.detached(system.M, system.D, system.K, held), strict=True))
     for name in ("B", "X0", "V0", *OUTPUT_NAMES):

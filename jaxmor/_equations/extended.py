@@ -6,7 +6,7 @@ own: it solves the same equation for the residual of the first.
 """
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .._jax import diagonal_of, epsilon
 from .decomposition import Decomposition, lyapunov
@@ -18,7 +18,6 @@ def gramian_product(
     side: Float[Array, "N p"],
     Q: Float[Array, "N N"],
     X: Float[Array, "N k"],
-    wanted: Bool[Array, ""],
 ) -> tuple[Float[Array, "N k"], Float[Array, " k"]]:
     """Q X for the exact solution of which Q is the rounded one, with C = side sideᵀ.
 
@@ -28,17 +27,16 @@ def gramian_product(
     # Slices are cut relative to the largest entry, so those of Q are made alike.
     scales = power_of_two(sizes + eps * jnp.max(sizes))[:, None]
     Q, side, X = (Q + Q.T) / 2 / scales / scales.T, side / scales, X * scales
-    # One product gives Q X, and the half of the residual that its transpose completes.
-    unit, N = power_of_two(jnp.max(abs(side))), len(Q)
-    half = jnp.hstack([both.matrix / scales * scales.T, side * unit / 2])
-    left = jnp.vstack([half, jnp.pad(X.T, ((0, 0), (0, side.shape[1])))])
-    terms = sliced_product(left, right := jnp.vstack([Q, side.T / unit]), 2)
-    residual = _compensated_sum([x for term in terms for x in (term[:N], term[:N].T)])
-    rest = lyapunov(both, residual * scales * scales.T, wanted) / scales / scales.T
+    # Half of the residual, which its transpose completes.
+    unit = power_of_two(jnp.max(abs(side)))
+    left = jnp.hstack([both.matrix / scales * scales.T, side * unit / 2])
+    halves = sliced_product(left, jnp.vstack([Q, side.T / unit]), 2)
+    residual = _compensated_sum([x for half in halves for x in (half, half.T)])
+    rest = lyapunov(both, residual * scales * scales.T, both.stable) / scales / scales.T
 
-    first, second, third = (term[N:].T for term in terms)
+    first, second, third = sliced_product(Q, X, 2)  # apart, so that a batch of X shares the above
     share = eps + jnp.max(abs(rest))  # which the second word has lost of itself, too
-    unresolved = share * (share + 4.0 ** -slice_bits(right)) * jnp.sum(X**2, axis=0)
+    unresolved = share * (share + 4.0 ** -slice_bits(left.T)) * jnp.sum(X**2, axis=0)
     return scales * (first + second + (third + rest @ X)), unresolved
 
 

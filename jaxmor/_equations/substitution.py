@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from .._jax import batch_max, compiled, lapack
+from .._jax import batch_any, compiled, lapack
 from .schur import TiledSchur
 from .tile_modes import solve_by_modes
 
@@ -125,7 +125,7 @@ def _solve_tile(left: TiledSchur, right: TiledSchur, row: Index, column: Index, 
     if left.modes is None or right.modes is None:
         return by_substitution()
     safe = left.modes.well_conditioned[row] & right.modes.well_conditioned[column]
-    return lax.cond(batch_max((~safe).astype(jnp.int32)), by_substitution, by_modes)
+    return lax.cond(batch_any(~safe), by_substitution, by_modes)
 
 
 def substitute_tiles(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._jax import batch_max, lapack, unless_differentiated
+from .._jax import batch_any, lapack, unless_differentiated
 
 T = TypeVar("T")
 Square = Float[Array, "n n"]
@@ -28,7 +28,7 @@ def if_diagonal(A: Square, shortcut: Callable[[], T], general: Callable[[], T]) 
     if not is_large(A):
         return general()
     coupled = ((A != 0) & ~jnp.eye(len(A), dtype=bool)).any()
-    return lax.cond(batch_max(coupled.astype(jnp.int32)), general, shortcut)
+    return lax.cond(batch_any(coupled), general, shortcut)
 
 
 def fixed_inverse(A: Square) -> Square:
@@ -44,7 +44,7 @@ def product(A: Float[Array, "rows n"], X: Float[Array, "n k"]) -> Array:
 
 
 def _by_blocks(A: Float[Array, "rows n"], X: Float[Array, "n k"]) -> Float[Array, "rows k"]:
-    held = batch_max(_held_blocks(A).astype(jnp.int32)) > 0
+    held = batch_any(_held_blocks(A))
     count = jnp.sum(held)
     places = _BLOCK * jnp.stack(jnp.unravel_index(jnp.argsort(~held.ravel()), held.shape), axis=1)
 

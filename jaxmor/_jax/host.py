@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from .checks import concrete, is_traced
 from .matrices import to_device
-from .rules import batch_max
+from .rules import batch_any
 
 
 def on_host(function: Callable[..., PyTree], like: PyTree, *arrays: Array) -> PyTree:
@@ -70,6 +70,6 @@ def report_if(
     if (known := concrete(fixed)) is not None:
         run(*map(np.asarray, known))
         return result
-    due, yes = batch_max(condition.astype(np.int32)), jax.numpy.array(True)
+    due, yes = batch_any(condition), jax.numpy.array(True)
     said = jax.lax.cond(due, lambda: on_host(run, yes, *fixed), lambda: yes)
     return jax.tree.map(lambda leaf: leaf * said, result)

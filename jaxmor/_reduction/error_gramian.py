@@ -169,7 +169,7 @@ class ErrorSystem(NamedTuple):
         rounding = _ROUNDINGS * epsilon(A)
         noise = self._in_bases(*(rounding * x * scattered(x.shape, 0, x.dtype) for x in sizes))
         side = self.dual.into(C.T)
-        seen, left = gramian_product(self.dual, side, self.Q, _seen_by_Q(residuals), valid)
+        seen, left = gramian_product(self.dual, side, self.Q, _seen_by_Q(residuals))
         form = self._form(residuals, seen, valid)
         of_noise = self._form(noise, self.Q @ _seen_by_Q(noise), valid).terms
         return form, left[-len(form.sizes) :], abs(of_noise).sum(axis=0)

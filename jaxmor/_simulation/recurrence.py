@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._jax import batch_max
+from .._jax import batch_any
 from .._systems.channels import DRIVE_NAMES
 from .._systems.second_order import output_count, replace, some_unknowns
 from .condensed_form import condensed
@@ -152,7 +152,7 @@ def _recurrence(
             released = view(multiples(starts, free.T))
         return (released + from_rest).swapaxes(0, 1).reshape(len(padded), -1)[: cells + 1]
 
-    return jax.lax.cond(batch_max((~safe).astype(jnp.int32)), in_turn, side_by_side)
+    return jax.lax.cond(batch_any(~safe), in_turn, side_by_side)
 
 
 def _leap(free: Float[Array, "N N"], doublings: int) -> tuple[Float[Array, "N N"], Bool[Array, ""]]:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._errors import ArgumentError
-from .._jax import batch_max, by_platform, compiled, is_traced
+from .._jax import batch_any, by_platform, compiled, is_traced
 from .._jax.compilation import Flat, is_staged
 from .._jax.lapack import BATCHES_BLOCK
 from .._systems.second_order import has_sparse, output_count, replace
@@ -75,7 +75,7 @@ def _route(task: Task, max_steps: int) -> _Route:
 def _recurrence_or_steps(problem: Problem, rtol: Array, max_steps: int) -> Outcome:
     uneven = ~recurs(jax.lax.stop_gradient(problem), rtol)
     return jax.lax.cond(
-        batch_max(uneven.astype(jnp.int32)),
+        batch_any(uneven),
         lambda: solve_exponential(problem, rtol, max_steps),
         lambda: solve_recurrence(problem, rtol),
     )
@@ -146,7 +146,7 @@ def _checked(task: Task, max_steps: int, route: _Route, first: Result | None = N
     problem, dtype = task.problem, task.rtol.dtype
 
     def is_due(carry: tuple[Array, Result]) -> Array:
-        return carry[0] <= batch_max((carry[1].rounding > 0).astype(jnp.int32))
+        return carry[0] <= batch_any(carry[1].rounding > 0)
 
     def one_pass(carry: tuple[Array, Result]) -> tuple[Array, Result]:
         passes, old = carry

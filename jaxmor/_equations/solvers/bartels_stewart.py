@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..._jax import batch_max, diagonal_of, epsilon
+from ..._jax import batch_any, diagonal_of, epsilon
 from ..schur import TiledSchur, eigenvalue_moduli, real_schur, tile
 from ..substitution import back_substitute
 from .abstract import AbstractSolver, Factorisation, classify, rounding_margin
@@ -40,7 +40,7 @@ class BartelsStewart(AbstractSolver):
         if len(state.triangles) <= 2:
             return self.compute(state, state, C)
         skew = jnp.max(abs(C - C.T)) > 16 * epsilon(C) * jnp.max(abs(C))
-        return back_substitute(state, state, C, batch_max(skew.astype(jnp.int32)) == 0)
+        return back_substitute(state, state, C, ~batch_any(skew))
 
 
 def schur_stability(A: Float[Array, "N N"], T: Float[Array, "N N"]) -> Int[Array, ""]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._jax import batch_max, compiled, epsilon, lapack, require_count
+from ..._jax import batch_any, batch_max, compiled, epsilon, lapack, require_count
 from .abstract import AbstractSolver, Factorisation, Stability, classify, margin_matrix
 
 # Inverses kept for later solves. Steps past these invert again, so memory is fixed.
@@ -95,8 +95,8 @@ def _iterate(left: _State, right: Array | None, C: Array, max_steps: int) -> Arr
     def unsettled(carry: tuple) -> Bool[Array, ""]:
         L, _, _, steps, settled = carry
         # A whole batch stops together: otherwise an L that it shares would be iterated per member.
-        busy = batch_max((~settled & jnp.isfinite(L).all()).astype(jnp.int32))
-        return (busy > 0) & (steps < 2 * max_steps + _KEPT_STEPS)
+        busy = batch_any(~settled & jnp.isfinite(L).all())
+        return busy & (steps < 2 * max_steps + _KEPT_STEPS)
 
     start = left.matrix, right, C, jnp.int32(0), False
     _, _, C, _, settled = lax.while_loop(unsettled, step, start)
