@@ -63,6 +63,7 @@ def _first(spectrum: Spectrum, count: int) -> Spectrum:
 def _iterated(P: Gramian, Q: Gramian, probe: Float[Array, " n"], width: int) -> Spectrum:
     size, count, eps = _block_size(width), width + 1, epsilon(P)
     diagonals = [abs(jnp.diagonal(gramian)) for gramian in (P, Q)]
+    guard = 16 * (4 + len(P) ** 0.5)  # times rounding, which is more than a product leaves
     empty = ~(diagonals[0].any() & diagonals[1].any())
 
     def times(gramian: Gramian, diagonal: Array, X: Block, steps: Array) -> tuple[Block, Array]:
@@ -70,7 +71,7 @@ def _iterated(P: Gramian, Q: Gramian, probe: Float[Array, " n"], width: int) -> 
         image = gramian @ X
         # Columns that are still dependent, or beyond the rank, are held off from zero.
         guarded = (steps < _FEWEST_STEPS) | (np.arange(size) >= count)
-        noise = 16 * (4 + len(X) ** 0.5) * eps * jnp.sum(diagonal[:, None] * X**2, axis=0)
+        noise = guard * eps * jnp.sum(diagonal[:, None] * X**2, axis=0)
         triangle = lapack.cholesky(X.T @ image + jnp.diag(jnp.where(guarded, noise, 0)))
         eye = jnp.eye(size, dtype=X.dtype)
         return image @ lapack.solve_triangular(triangle, eye, lower=True).T, triangle
@@ -96,7 +97,8 @@ def _iterated(P: Gramian, Q: Gramian, probe: Float[Array, " n"], width: int) -> 
     right, left, triangle = (jnp.where(converged, x, 0) for x in last[:3])
     U, values, Xt = lapack.svd(triangle.T)
     found = spectrum_of(values, right @ Xt.T, left @ U, diagonals[0], diagonals[1], probe)
-    found, good = _first(found, count), empty | (found.rank >= count)
+    clear = (found.rank >= count) & (values[width] > guard * found.uncertainty[width])
+    found, good = _first(found, count), empty | clear
 
     def by_svd() -> Spectrum:
         return either(good, found, _first(balance(factored(P), factored(Q), probe).spectrum, count))

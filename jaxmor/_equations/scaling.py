@@ -11,6 +11,7 @@ from .._jax import epsilon, lapack, valued_as
 from .zeros import product
 
 _STRIP = 64
+_WORTH_SCALING = 16  # about one digit
 
 
 def power_of_two(size: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -52,6 +53,10 @@ def balancing_scales(matrices: list[Float[Array, "n n"]]) -> Float[Array, " n"]:
 
     It is a weighted least-squares fit of the logarithms. Unlike Osborne's iteration, which needs
     of the order of n² sweeps on a chain, it removes any diagonal similarity in one solve.
+
+    It is all ones if it would shrink no row and column by much. Such an imbalance costs no digits,
+    and is more likely physical than one of units. Removing it from a chain that is coupled
+    unequally in its two directions would put the two ends many orders of magnitude apart.
     """
     totals = (jnp.sum(root * root.T) for root in (jnp.sqrt(abs(A)) for A in matrices))
     pairs = zip(matrices, totals, strict=True)
@@ -64,7 +69,11 @@ def balancing_scales(matrices: list[Float[Array, "n n"]]) -> Float[Array, " n"]:
     imbalance = jnp.log(jnp.where(mutual, root / root.T, 1))
     laplacian = jnp.diag(jnp.sum(weights, axis=1) + eps**0.75) - weights
     logarithms = lapack.solve(laplacian, jnp.sum(weights * imbalance, axis=1, keepdims=True))[:, 0]
-    return power_of_two(2**0.5 * jnp.exp(logarithms))
+    sizes = root**2
+    scaled = jnp.where(sizes > 0, sizes * jnp.exp(logarithms - logarithms[:, None]), 0)
+    before, after = (jnp.sum(x, axis=0) + jnp.sum(x, axis=1) for x in (sizes, scaled))
+    worthwhile = (before > _WORTH_SCALING * after).any()
+    return jnp.where(worthwhile, power_of_two(2**0.5 * jnp.exp(logarithms)), 1)
 
 
 def entry_condition(A: Float[Array, "n n"], inverse: Float[Array, "n n"]) -> Float[Array, ""]:

@@ -79,6 +79,11 @@ def collecting_failures() -> Iterator[list[Bool[Array, ""]]]:
         _collector.reset(token)
 
 
+def nan_if_any(value: Any, failed: list[Bool[Array, ""]]) -> Any:
+    """For the verdicts of `collecting_failures`."""
+    return jnp.where(jnp.stack(failed).any(), jnp.nan, value) if failed else value
+
+
 def warn(message: str) -> None:
     """Warn at the line of the user's code that led here."""
     frame, level = inspect.currentframe(), 1

@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._errors import ArgumentError
-from .._jax import compiled, concrete, is_traced, raise_if, safe_sqrt
+from .._jax import compiled, is_traced, raise_if, safe_sqrt
+from .._jax.checks import collecting_failures, nan_if_any
 from .._systems.channels import DRIVE_NAMES, Channels
 from .._systems.split import System, parts
 
@@ -45,11 +46,9 @@ def excitation(
         error = ArgumentError(f"{name} must be {wanted}. Its shape is {vector.shape}.")
         if not fits or numpy.iscomplexobj(vector):
             raise error
-        invalid |= ~numpy.isfinite(vector).all()
-        if concrete(vector) is None:  # raising would tie the program to the host
-            vector = jnp.where(invalid, jnp.nan, vector)
-        else:
-            vector = raise_if(vector, invalid, error)
+        with collecting_failures() as failed:  # raising would tie a traced program to the host
+            vector = raise_if(vector, invalid | ~numpy.isfinite(vector).all(), error)
+        vector = nan_if_any(vector, failed)
         if name == measure:
             sizes.append(vector.reshape(()))
         else:

@@ -100,6 +100,7 @@ class ErrorSystem(NamedTuple):
         coarse = square(form, norms, doubt) + of_Q
         known, floor, given = lax.stop_gradient((coarse, of_Q, (norms, doubt)))
         rough = wanted[0] & (floor > _RESOLVED * jnp.maximum(known, wanted[1] ** 2))
+        rough &= floor < lax.stop_gradient(norms) ** 2  # or the norm is itself all rounding
         if not resolve:
             return safe_sqrt(coarse), rough.any()
 

@@ -5,7 +5,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from .._errors import ArgumentError, JaxmorError, ModelError, SolverError
 from .._jax import batch_max, concrete, on_host, warn
@@ -33,12 +33,13 @@ def failures(max_steps: int, own_solver: bool) -> list[JaxmorError]:
     ]
 
 
-def named_result(result: Result, invalid: Bool[ArrayLike, ""]) -> RESULTS:
+def named_result(result: Result, checks: list[Bool[Array, ""]]) -> RESULTS:
     """The first that applies: an invalid argument, one of `failures`, or a warning's cause."""
     named = (
         *(Named.invalid_argument, Named.nonfinite_input, Named.singular_m),
         *(Named.max_steps_reached, Named.diverged, Named.input_missed, Named.limited_by_rounding),
     )
+    invalid = jnp.array(checks, bool).any()
     doubt = jnp.where(result.missed > _MISSED_SHARE, 6, 7 * (result.rounding > 0))
     return result_of(
         jnp.where(invalid, 1, jnp.where(result.status, result.status + 1, doubt)), named

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._errors import ArgumentError
 from .._jax import raise_if, raise_one_of, real_array, require_count, require_memory
-from .._jax.checks import collecting_failures
+from .._jax.checks import collecting_failures, nan_if_any
 from .._jax.compilation import Flat
 from .._jax.matrices import Numbers
 from .._systems.results import RESULTS
@@ -138,16 +138,13 @@ def simulate(
         result = Result(jnp.zeros((times, p), dtype), *jnp.zeros(3, jnp.int32))
     else:
         result = (run_in_ritz_modes if takes_ritz_modes(single) else run)(task, max_steps)
-    saved, invalid = with_warnings(result, throw), False
+    saved = nan_if_any(with_warnings(result, throw), checks)
     if throw:
         saved = raise_one_of(saved, result.status, failures(max_steps, choice is not None))
-    elif checks:
-        invalid = jnp.stack(checks).any()
-        saved = jnp.where(invalid, jnp.nan, saved)
     value, own = saved, int(np.sum(system.order))
     if states:
         value = Trajectory(saved[:, :p], saved[:, p : p + own], saved[:, p + n : p + n + own])
-    return Solution(value, named_result(result, invalid)) if return_result else value
+    return Solution(value, named_result(result, checks)) if return_result else value
 
 
 def _default_max_steps(problem: Problem) -> int:

@@ -18,6 +18,7 @@ from .._jax import batch_any, diagonal_of, epsilon, lapack
 
 Square = Float[Array, "n n"]
 
+_ONE_WAY = 0.01  # the way back, beside the way there: mixing costs a stage up to the inverse
 _NEARLY = 1e-3  # symmetric enough to choose coordinates by, as an export with few digits is
 
 
@@ -56,13 +57,14 @@ def part_by_part(
 def nearly_modal_coordinates(M_inverse_K: Square, M: Square, K: Square) -> Square:
     """Singular vectors: of symmetric M and K in M's inner product, where they are the modes.
 
-    Parts that are coupled one way only are not mixed. Each stage of such a cascade may respond far
-    more than the one before, and the Gramians can hold that only in entries of their own.
+    Parts that are coupled almost one way are not mixed. Each stage of such a cascade may respond
+    far more than the one before, and the Gramians can hold that only in entries of their own.
     """
-    coupled, eye = M_inverse_K != 0, jnp.eye(len(M_inverse_K), dtype=M_inverse_K.dtype)
+    sizes, eye = abs(M_inverse_K), jnp.eye(len(M), dtype=M.dtype)
+    symmetric = is_symmetric(M, _NEARLY) & is_symmetric(K, _NEARLY)
+    coupled = sizes > jnp.where(symmetric, 0, _ONE_WAY * sizes.T)
     labels = component_labels(coupled & coupled.T)
     within = (jnp.where(labels == labels[:, None], A, 0) for A in (M_inverse_K, M))
-    symmetric = is_symmetric(M, _NEARLY) & is_symmetric(K, _NEARLY)
 
     def find(squares: Square, M: Square) -> Square:
         root = if_diagonal(M, lambda: jnp.sqrt(M), lambda: lapack.cholesky(M))

@@ -66,6 +66,10 @@ _MESSAGES: dict[Defect, JaxmorError] = {
         "These Gramians belong to another system: a matrix differs. Call jm.gramians on this one. "
         "Under jax.vmap a sweep over X0 or V0 shares the decomposition by itself."
     ),
+    Defect.NONFINITE_D: ModelError(
+        "D has NaN or infinite entries, as it does if a traced damping ratio is negative. Check "
+        "the code that made it."
+    ),
     Defect.SINGULAR_M: ModelError(
         "M is singular, and its massless motions could not be resolved. Under jit or vmap that "
         "needs a known M: let the function close over it. Else M is zero, or some motion meets "

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._errors import ArgumentError, ModelError
 from .._jax import concrete, is_traced, raise_if, real_array, warn
+from .._jax.checks import collecting_failures, nan_if_any
 from .._jax.matrices import Matrix, MatrixLike, as_matrix, common_dtype, is_sparse, to_device
 from .affine import Affine
 from .validation import square_matrix, warn_of_one_triangle
@@ -166,10 +167,13 @@ def _number(name: str, value: ArrayLike) -> Array:
     )
     if is_sparse(value):
         raise several
-    number = real_array(name, value, np.dtype(jax.dtypes.canonicalize_dtype(float)))
-    if number.ndim:
-        raise several
-    return raise_if(number, number < 0, ArgumentError(f"{name} is negative. It must be 0 or more."))
+    negative = ArgumentError(f"{name} is negative. It must be 0 or more.")
+    with collecting_failures() as failed:  # whatever uses the ratio then fails as it may
+        number = real_array(name, value, np.dtype(jax.dtypes.canonicalize_dtype(float)))
+        if number.ndim:
+            raise several
+        number = raise_if(number, number < 0, negative)
+    return nan_if_any(number, failed)
 
 
 def _stored(values: Any) -> Array:

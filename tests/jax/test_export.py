@@ -5,13 +5,14 @@ import subprocess
 import sys
 
 import jax
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxmor as jm
 
-from ..oracle import changed, random_system
+from ..oracle import changed, matrices, random_system
 from ..responses import cuda_text
 
 SYSTEM, MODAL = random_system(0), random_system(0, modal=True)
@@ -49,6 +50,10 @@ def with_traced_arguments(system, other, weights, z0):
     return jm.reduce(system, method, gramians=given, throw=False).bound(z0[0], z0)
 
 
+def with_ratio(ratio):
+    return jm.SecondOrderSystem(**(matrices(MODAL) | {"D": jm.ModalDamping(ratio)}))
+
+
 def simulation(system, z0, samples):
     return jm.simulate(system, TS, samples, z0, throw=False)
 
@@ -70,6 +75,7 @@ SLOW = {
     "static": (lambda s: bound(s, jm.Split(4, match_static=True)), SYSTEM),
     "static state": (lambda s: bound(s, jm.Split(4, formula="state", match_static=True)), SYSTEM),
     "modal": (lambda s: bound(s, jm.Homogeneous(4), solver=jm.Modal()), MODAL),
+    "damping ratio": (lambda ratio: bound(with_ratio(ratio), jm.Combined(4)), 0.02),
     "band": (lambda s: bound(s, jm.Combined(4), **BAND), MODAL),
     "state in a band": (lambda s: bound(s, jm.Split(4, formula="state"), **BAND), MODAL),
     "uneven simulation": (uneven_simulation, SYSTEM, 1.0),

@@ -10,11 +10,13 @@ import jaxmor as jm
 
 from ..oracle import (
     DENSE_SOLVERS,
+    balanced_truncation,
     changed,
     matrices,
     precise_errors,
     precise_norms,
     random_system,
+    scipy_norms,
     solver_name,
 )
 from ..responses import enable_x64
@@ -131,6 +133,18 @@ def test_a_cascade_of_resonances(solver):
     exact = precise_errors(system, result.model)[0]
     assert result.rank == 3 and exact < 0.061 * precise_norms(system)[0]  # pyMOR's is 0.060
     np.testing.assert_allclose(result.errors.input, exact, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:. has entries only:jaxmor.JaxmorWarning")
+@pytest.mark.parametrize("backwards", [0, 1e-12, 0.01, 0.3])
+def test_a_platoon_that_is_coupled_unequally(backwards):
+    eye = np.eye(40)
+    K = (1 + backwards) * eye - np.eye(40, k=-1) - backwards * np.eye(40, k=1)
+    system = jm.SecondOrderSystem(eye, 2 * K + eye, K, eye[0], eye[-1])
+    result = jm.reduce(system, jm.Homogeneous(3, formula="state"))
+    np.testing.assert_allclose(result.norms, scipy_norms(system), rtol=1e-10)
+    expected = balanced_truncation(system, 6, [1, 0, 0])[1]
+    np.testing.assert_allclose(result.errors, expected, rtol=1e-5)
 
 
 def test_one_unknown():

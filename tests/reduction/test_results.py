@@ -69,6 +69,17 @@ def test_a_traced_size_that_is_not_valid_gives_no_bound():
     assert bounds[0] == reduction.bound(1.0) and np.isnan(bounds[1:]).all()
 
 
+def test_a_traced_damping_ratio_that_is_negative():
+    def result(ratio):
+        system = jm.SecondOrderSystem(
+            SYSTEM.M, jm.ModalDamping(ratio), SYSTEM.K, SYSTEM.B, SYSTEM.C
+        )
+        return jm.gramians(system, throw=False).result
+
+    results = jax.vmap(result)(np.array([0.02, -0.02]))
+    assert (results == RESULTS.successful)[0] and (results == RESULTS.nonfinite_entries)[1]
+
+
 def test_a_simulation_says_why_it_failed():
     def response(z0, rate, size):
         system = eqx.tree_at(lambda x: x.K, SYSTEM, size * SYSTEM.K)
