@@ -9,7 +9,6 @@ from contextlib import nullcontext
 from importlib.metadata import version
 from pathlib import Path
 
-import jax
 import numpy as np
 import psutil
 
@@ -82,11 +81,6 @@ def machine() -> str:
     )
 
 
-def accelerator() -> str | None:
-    device = jax.devices()[0]
-    return None if device.platform == "cpu" else device.device_kind
-
-
 def with_last_release(row: Row) -> Row:
     """Its error is shown, and not checked."""
     ours, *others = row.contenders
@@ -108,7 +102,7 @@ def main() -> int:
     parser.add_argument("--release", action="store_true", help=f"add {release.LAST} to each row")
     options = parser.parse_args()
     # Asked in another process, so that this one holds none of its memory.
-    device = in_new_process(accelerator) if options.gpu else None
+    device = in_new_process(gpu_rows.accelerator) if options.gpu else None
     if options.gpu and device is None and not options.quick:
         parser.error("JAX finds no accelerator. With --quick these rows run on the CPU.")
     if options.release and not release.is_available(release.LAST):

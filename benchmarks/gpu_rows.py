@@ -66,6 +66,11 @@ def designs(count: int, ours: bool) -> Callable:
     return lambda: jax.block_until_ready(both(factors))[0]
 
 
+def accelerator() -> str | None:
+    device = jax.devices()[0]
+    return None if device.platform == "cpu" else device.device_kind
+
+
 def on_cpu(setup: Callable[[], Callable]) -> Callable:
     jax.config.update("jax_platforms", "cpu")
     return setup()
@@ -77,7 +82,7 @@ def rows(quick: bool) -> Iterator[Row]:
         contenders = [
             Contender("jaxmor", ours, 1e-6),
             Contender("plain JAX", partial(setup, *arguments, False), answers=False),
-            Contender("the same machine's CPU", partial(on_cpu, ours)),
+            Contender("jaxmor on the CPU", partial(on_cpu, ours)),
         ]
         return Row(work, contenders, entrywise=True)
 

@@ -24,7 +24,8 @@ class Contender(NamedTuple):
 
     @property
     def ours(self) -> bool:
-        return self.name.startswith("jaxmor")
+        """Whether it is written here, in JAX: then it is timed again once it has compiled."""
+        return self.name.startswith(("jaxmor", "plain JAX"))
 
 
 class Row(NamedTuple):

@@ -4,15 +4,26 @@ An accelerator takes large SVDs one at a time, and a pivoted Cholesky factorisat
 Subspace iteration on PQ needs neither: only products, and factorisations of its own small width.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax import batch_any, compiled, either, epsilon, in_a_batch, lapack, unless_differentiated
+from .._jax import (
+    batch_any,
+    by_platform,
+    compiled,
+    either,
+    epsilon,
+    in_a_batch,
+    lapack,
+    unless_differentiated,
+)
 from .balancing import Balancing, Spectrum, balance, leading_bases, spectrum_of
 from .cholesky import factored
 from .scattered import scattered
@@ -20,9 +31,9 @@ from .scattered import scattered
 Gramian = Float[Array, "n n"]
 Block = Float[Array, "n block"]
 
-# The first steps separate the columns. A spectrum that needs the most falls by a quarter across
-# the spare columns, and a flatter one is left to the SVD.
-_FEWEST_STEPS, _MOST_STEPS = 3, 64
+_FEWEST_STEPS = 3  # which separate the columns
+# About as many as cost one member's SVD. A spectrum too flat for them is left to that.
+_MOST_ON_CPU, _MOST_ON_ACCELERATOR = 48, 1024
 
 
 class _Iterate(NamedTuple):
@@ -44,9 +55,16 @@ def dominant_bases(balancing: Balancing, width: int) -> tuple[Array, Array, Spec
     P, Q, _, probe = lax.stop_gradient(balancing)
     if probe is None or 2 * _block_size(width) > len(P):
         return *bases, spectrum
-    spectrum = in_a_batch(spectrum, lambda _, own: _iterated(*own, width=width), (), (P, Q, probe))
+    spectrum = in_a_batch(spectrum, partial(_of_member, width), (), (P, Q, probe))
     quick = leading_bases(Balancing(P, Q, spectrum, probe), width)
     return *jax.tree.map(unless_differentiated, quick, bases), spectrum
+
+
+def _of_member(width: int, _: object, own: tuple[Gramian, Gramian, Array]) -> Spectrum:
+    """A CPU takes the members in turn: each stays in the cache, and takes only its own steps."""
+    in_turn = sequential_vmap(partial(_iterated, width=width, most=_MOST_ON_CPU))
+    at_once = partial(_iterated, width=width, most=_MOST_ON_ACCELERATOR)
+    return by_platform(*own, cpu=in_turn, accelerator=at_once)
 
 
 def _block_size(width: int) -> int:
@@ -59,8 +77,8 @@ def _first(spectrum: Spectrum, count: int) -> Spectrum:
     return Spectrum._make([*(array[..., :count] for array in arrays), rank])
 
 
-@compiled("width")
-def _iterated(P: Gramian, Q: Gramian, probe: Float[Array, " n"], width: int) -> Spectrum:
+@compiled("width", "most")
+def _iterated(P: Gramian, Q: Gramian, probe: Float[Array, " n"], width: int, most: int) -> Spectrum:
     size, count, eps = _block_size(width), width + 1, epsilon(P)
     diagonals = [abs(jnp.diagonal(gramian)) for gramian in (P, Q)]
     guard = 16 * (4 + len(P) ** 0.5)  # times rounding, which is more than a product leaves
@@ -87,7 +105,7 @@ def _iterated(P: Gramian, Q: Gramian, probe: Float[Array, " n"], width: int) -> 
         return -np.log(eps).item() / gain
 
     def unfinished(iterate: _Iterate) -> Bool[Array, ""]:
-        due = (iterate.steps < needed(iterate)) & (needed(iterate) <= _MOST_STEPS)
+        due = (iterate.steps < needed(iterate)) & (needed(iterate) <= most)
         return batch_any(due) | (iterate.steps <= _FEWEST_STEPS)
 
     start = jnp.sqrt(diagonals[1])[:, None] * scattered((len(P), size), 0, P.dtype)
