@@ -48,15 +48,15 @@ def column_scales(A: Float[Array, "n n"]) -> Float[Array, " n"]:
     return power_of_two(lax.fori_loop(0, 24, step, (ones, ones))[1])
 
 
-def balancing_scales(matrices: list[Float[Array, "n n"]]) -> Float[Array, " n"]:
+def balancing_scales(matrices: list[Float[Array, "n n"]], always: bool) -> Float[Array, " n"]:
     """d such that the matrices A·d/dᵀ have entries of the same size as their mirror images.
 
     It is a weighted least-squares fit of the logarithms. Unlike Osborne's iteration, which needs
     of the order of n² sweeps on a chain, it removes any diagonal similarity in one solve.
 
-    It is all ones if it would shrink no row and column by much. Such an imbalance costs no digits,
-    and is more likely physical than one of units. Removing it from a chain that is coupled
-    unequally in its two directions would put the two ends many orders of magnitude apart.
+    Unless `always`, it is all ones if it would shrink no row and column by much. Such an imbalance
+    costs no digits, and is more likely physical than one of units. Removing it from a chain that is
+    coupled unequally in its two directions would put its ends many orders of magnitude apart.
     """
     totals = (jnp.sum(root * root.T) for root in (jnp.sqrt(abs(A)) for A in matrices))
     pairs = zip(matrices, totals, strict=True)
@@ -72,7 +72,7 @@ def balancing_scales(matrices: list[Float[Array, "n n"]]) -> Float[Array, " n"]:
     sizes = root**2
     scaled = jnp.where(sizes > 0, sizes * jnp.exp(logarithms - logarithms[:, None]), 0)
     before, after = (jnp.sum(x, axis=0) + jnp.sum(x, axis=1) for x in (sizes, scaled))
-    worthwhile = (before > _WORTH_SCALING * after).any()
+    worthwhile = always | (before > _WORTH_SCALING * after).any()
     return jnp.where(worthwhile, power_of_two(2**0.5 * jnp.exp(logarithms)), 1)
 
 

@@ -45,6 +45,7 @@ def cancellation_risk(problem: Problem, saved: Array) -> Float[Array, ""]:
     matrices, rate = (system.M, system.D, system.K), 1 / (ts[-1] - ts[0])
     weights, pencil = jnp.vander(rate[None], 3), HostPencil(matrices)
     forces = jnp.hstack([problem.input_matrix(), multiply(system.M, jnp.stack([x, v], axis=1))])
+    forces = jnp.hstack([forces, SALT * forces])  # one solve may round well by chance
     # Depending on the result makes these solves wait, or they would displace its factors.
     forces = jnp.where(jnp.isfinite(saved).all(), forces, 0)
     moved = pencil.solve(weights, forces[None])[0]

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._equations.scaling import accurate_product
-from .._equations.zeros import fixed_inverse, if_diagonal, product
+from .._equations.zeros import if_diagonal, product
 from .._jax import batch_any, diagonal_of, epsilon, lapack
 
 Square = Float[Array, "n n"]
@@ -66,13 +66,20 @@ def nearly_modal_coordinates(M_inverse_K: Square, M: Square, K: Square) -> Squar
     labels = component_labels(coupled & coupled.T)
     within = (jnp.where(labels == labels[:, None], A, 0) for A in (M_inverse_K, M))
 
+    # Beyond this spread, turning to M's inner product would round the slow modes away.
+    ratios = abs(diagonal_of(K) / diagonal_of(M))
+    modal = symmetric & (jnp.max(ratios) * epsilon(M) ** 0.75 < jnp.min(ratios))
+
     def find(squares: Square, M: Square) -> Square:
-        root = if_diagonal(M, lambda: jnp.sqrt(M), lambda: lapack.cholesky(M))
-        root = jnp.where(symmetric & (jnp.min(diagonal_of(root)) > 0), root.T, eye)
-        inverse = fixed_inverse(root)
+        # A lower triangle, so that no stiff unknown is a small difference of softer ones.
+        root = if_diagonal(M, lambda: jnp.sqrt(M), lambda: jnp.flip(lapack.cholesky(jnp.flip(M)).T))
+        root = jnp.where(modal & (jnp.min(diagonal_of(root)) > 0), root, eye)
+        invert = partial(lapack.solve_triangular, root, eye, lower=True)
+        inverse = if_diagonal(root, lambda: jnp.diag(1 / diagonal_of(root)), invert)
         return product(inverse, singular_directions(product(root, squares) @ inverse))
 
-    return part_by_part(labels, find, *within)
+    ranks = jnp.argsort(jnp.argsort(-ratios))  # the stiffest first
+    return part_by_part(labels * len(M) + modal * ranks, find, *within)
 
 
 def modal_coordinates(

@@ -48,11 +48,17 @@ class StandardForm(NamedTuple):
 
 
 def standard_form(
-    M: Matrix, D: Matrix, K: Matrix, modal: bool = False, units: Array | None = None
+    M: Matrix,
+    D: Matrix,
+    K: Matrix,
+    modal: bool = False,
+    units: Array | None = None,
+    anchored: bool = False,
 ) -> StandardForm:
     """With `modal`, T holds the modes, and it is a defect if they do not diagonalise D.
 
     `units` are those of the unknowns, if they are known better than these matrices show them.
+    An `anchored` model is always balanced: the search for its kept modes relies on that.
     """
     given, eye = [to_dense(A) for A in (M, D, K)], jnp.eye(M.shape[0], dtype=M.dtype)
     finite = [jnp.isfinite(A).all() for A in given]
@@ -61,7 +67,9 @@ def standard_form(
     if modal:
         rows, columns = _symmetric_scales(fixed)
     else:
-        rows, columns = _general_scales(fixed) if units is None else _by_units(fixed, units)
+        rows, columns = (
+            _general_scales(fixed, anchored) if units is None else _by_units(fixed, units)
+        )
     scaled = [rows * A * columns for A in given]
     mass, damping, stiffness = lax.stop_gradient(scaled)
     inverses = fixed_inverse(mass), lapack.inv(stiffness)
@@ -131,13 +139,13 @@ def _symmetric_scales(given: list[Square]) -> tuple[Array, Array]:
     return scales[:, None], scales
 
 
-def _general_scales(given: list[Square]) -> tuple[Array, Array]:
+def _general_scales(given: list[Square], always: bool) -> tuple[Array, Array]:
     """M⁻¹D and M⁻¹K are free of the equations' units; balancing frees them of the unknowns'."""
     rows, columns = _by_units(given, column_scales(given[0]))
     mass, *others = (rows * A * columns for A in given)
     inverse = fixed_inverse(mass)
     solved = [product(inverse, A) for A in others]
-    return _by_units(given, columns * balancing_scales(solved))
+    return _by_units(given, columns * balancing_scales(solved, always))
 
 
 def _by_units(given: list[Square], columns: Float[Array, " n"]) -> tuple[Array, Array]:

@@ -90,7 +90,7 @@ def _anchored_form(
     eye = jnp.eye(len(stiffness), dtype=M.dtype)
     dampers, springs = frequency * eye - damping, frequency**2 * eye - stiffness - drift
     damped, sprung = D + forces @ dampers @ momenta.T, K + forces @ springs @ momenta.T
-    form = standard_form(M, damped, sprung, modal, units)
+    form = standard_form(M, damped, sprung, modal, units, anchored=True)
     found = {
         Defect.NOT_RIGID: ~anchor.plausible,
         Defect.NO_DAMPING: ~D.any() & (len(eye) < len(M)) & (not may_last),
