@@ -28,6 +28,7 @@ from .coordinates import (
     modal_coordinates,
     nearly_modal_coordinates,
     part_by_part,
+    singular_directions,
 )
 from .defects import Defect, first_defect
 
@@ -58,7 +59,7 @@ def standard_form(
     """With `modal`, T holds the modes, and it is a defect if they do not diagonalise D.
 
     `units` are those of the unknowns, if they are known better than these matrices show them.
-    An `anchored` model is always balanced: the search for its kept modes relies on that.
+    An `anchored` model is always balanced and turned whole, as the search for kept modes needs.
     """
     given, eye = [to_dense(A) for A in (M, D, K)], jnp.eye(M.shape[0], dtype=M.dtype)
     finite = [jnp.isfinite(A).all() for A in given]
@@ -96,7 +97,11 @@ def standard_form(
         T = jnp.where(definite, T, eye)
     else:
         squares = jnp.where(found[Defect.SINGULAR_M], eye, product(inverses[0], stiffness))
-        T = nearly_modal_coordinates(squares, *(columns[:, None] * A * columns for A in fixed[::2]))
+        if anchored:
+            T = part_by_part(labels, singular_directions, squares)
+        else:
+            M, K = (columns[:, None] * A * columns for A in fixed[::2])
+            T = nearly_modal_coordinates(squares, M, K)
 
     T = T[:, jnp.argsort(labels[jnp.argmax(abs(T), axis=0)])]
     L = _left_factor(scaled[0], T, modal)
