@@ -15,6 +15,7 @@ import psutil
 from . import (
     command_rows,
     equation_rows,
+    formula_rows,
     gpu_rows,
     loading_rows,
     reduction_rows,
@@ -28,6 +29,7 @@ from .harness import Contender, Row, Timing, in_new_process, measure
 GROUPS = {
     "solids": solid_rows,
     "reductions": reduction_rows,
+    "formulas": formula_rows,
     "equations": equation_rows,
     "transformations": transformation_rows,
     "simulation": simulation_rows,

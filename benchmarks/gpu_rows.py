@@ -33,7 +33,7 @@ def split(model: tuple, order: int, ours: bool) -> Callable:
     system = example(*model)
     if not ours:
         return partial(jax.jit(lambda s: plain.errors(s, order, "pv", True)), densely(system))
-    return lambda: jnp.stack(jm.reduce(system, jm.Split(order), throw=False).errors)
+    return lambda: jnp.stack(jm.reduce(system, jm.Split(order, formula="pv"), throw=False).errors)
 
 
 def gradient(g: int, ours: bool) -> Callable:

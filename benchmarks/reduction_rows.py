@@ -26,7 +26,8 @@ def our_reductions(model: tuple, solver: Any, size: dict[str, Any]) -> Callable:
     def run() -> Any:
         gramians = jm.gramians(system, solver)
         for method in (jm.Split, jm.Combined, jm.Homogeneous):
-            jax.block_until_ready(jm.reduce(system, method(**size), gramians=gramians, throw=False))
+            chosen = method(**{"formula": "pv"} | size)
+            jax.block_until_ready(jm.reduce(system, chosen, gramians=gramians, throw=False))
         return gramians.norms
 
     return run
@@ -91,7 +92,7 @@ def factorisation_alone(model: tuple) -> Callable:
 
 def first_reduction(model: tuple) -> Callable:
     system = example(*model)
-    return lambda: jm.reduce(system, jm.Split(4), throw=False).norms
+    return lambda: jm.reduce(system, jm.Split(4, formula="pv"), throw=False).norms
 
 
 def eigenvector_norms(model: tuple) -> list[float]:

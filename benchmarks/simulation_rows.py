@@ -36,13 +36,21 @@ class Case(NamedTuple):
 
 
 def chain_case(n: int = 2000) -> Case:
-    return Case(jm.examples.chain(n), np.linspace(0, 100, 1001), (0, 1), jm.Split(tol=1e-4), 1e-6)
+    return Case(
+        jm.examples.chain(n),
+        np.linspace(0, 100, 1001),
+        (0, 1),
+        jm.Split(tol=1e-4, formula="pv"),
+        1e-6,
+    )
 
 
 def cantilever_case(elements: int = 100) -> Case:
     """Rounding stops lsim near 1e-5 on this model. The accuracy is set so that it can compete."""
     system = jm.examples.cantilever(elements)
-    return Case(system, np.linspace(0, 1, 1001), (1, 1e-5), jm.Combined(order=6), 2e-5)
+    return Case(
+        system, np.linspace(0, 1, 1001), (1, 1e-5), jm.Combined(order=6, formula="pv"), 2e-5
+    )
 
 
 def exact_output(case: Case) -> np.ndarray:

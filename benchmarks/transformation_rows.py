@@ -27,7 +27,7 @@ def our_sweep(g: int, members: int, chunked: bool) -> Callable:
     system, subspaces = _sweep_case(g, members)
 
     def error(X0: Any) -> Any:
-        method = jm.Combined(ORDER)
+        method = jm.Combined(ORDER, formula="pv")
         return jm.reduce(system.with_initial(X0=X0), method, throw=False).errors.position
 
     if chunked:

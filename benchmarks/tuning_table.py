@@ -45,9 +45,9 @@ def row(name: str, system: jm.SecondOrderSystem, total: int) -> str:
     orders = jm.tune_orders(system, total, formula="best", **shared).reduction
     weights = jm.tune_weights(system, total // 2, progress=False, **shared).reduction
     bounds = [
-        paper(jm.Split(total // (2 if system.V0 is None else 3))),
+        paper(jm.Split(total // (2 if system.V0 is None else 3), formula="pv")),
         jm.refine(system, orders, **shared).bound,
-        paper(jm.Combined(total // 2)),
+        paper(jm.Combined(total // 2, formula="pv")),
         jm.refine(system, weights, **shared).bound,
     ]
     cells = [f"{bound:.2e}" if np.isfinite(bound) else "unstable" for bound in bounds]

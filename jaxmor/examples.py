@@ -1,13 +1,18 @@
-"""Generated models, all sparse. T is the tridiagonal (-1, 2, -1) and eᵢ a unit vector."""
+"""Generated models, all sparse and in JAX's precision.
+
+T is the tridiagonal (-1, 2, -1) and eᵢ a unit vector.
+"""
 
 import itertools
 
+import jax
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float, Int
 
 from ._errors import ArgumentError
 from ._jax import require_count, require_memory
+from ._jax.matrices import MatrixLike
 from ._systems.affine import Affine
 from ._systems.labels import named
 from ._systems.modal_damping import ModalDamping
@@ -35,7 +40,7 @@ def chain(n: int) -> SecondOrderSystem:
     """
     n = require_count("n", n)
     T, last = _second_difference(n), _unit(n, -1)
-    return SecondOrderSystem(sp.eye_array(n), T, T, last, last, X0=last, V0=_unit(n, 0))
+    return _system(sp.eye_array(n), T, T, last, last, X0=last, V0=_unit(n, 0))
 
 
 def triple_chain(g: int) -> SecondOrderSystem:
@@ -63,7 +68,7 @@ def triple_chain(g: int) -> SecondOrderSystem:
     dampers = np.zeros(n)
     dampers[[0, g - 1, 2 * g]] = 5.0
     D = 0.002 * (M + K) + sp.diags_array(dampers)
-    return SecondOrderSystem(M, D, K, np.ones(n), np.ones(n), X0=_unit(n, -1), V0=_unit(n, 0))
+    return _system(M, D, K, np.ones(n), np.ones(n), X0=_unit(n, -1), V0=_unit(n, 0))
 
 
 def membrane(g: int) -> SecondOrderSystem:
@@ -90,7 +95,7 @@ def membrane(g: int) -> SecondOrderSystem:
         return np.exp(-((grid[:, None] - x) ** 2 + (grid - y) ** 2) / 0.005).ravel()
 
     B, C = bump(0.3, 0.4), bump(0.7, 0.6) / g**2
-    return SecondOrderSystem(M, 0.1 * M + 0.002 * K, K, B, C, X0=bump(0.5, 0.2), V0=bump(0.2, 0.8))
+    return _system(M, 0.1 * M + 0.002 * K, K, B, C, X0=bump(0.5, 0.2), V0=bump(0.2, 0.8))
 
 
 def cantilever(elements: int) -> SecondOrderSystem:
@@ -125,7 +130,7 @@ def cantilever(elements: int) -> SecondOrderSystem:
     M = assemble(density * h / 420 * lengths * mass)
     x, tip = h * np.arange(1, elements + 1), _unit(2 * elements, -2)
     static = np.column_stack([x**2 * (3 - x) / 6, x * (2 - x) / 2]).ravel() / rigidity
-    return SecondOrderSystem(M, M + 1e-5 * K, K, tip, tip, X0=static)
+    return _system(M, M + 1e-5 * K, K, tip, tip, X0=static)
 
 
 def block(elements: int, *, free: bool = False, damping_ratio: float = 0.02) -> SecondOrderSystem:
@@ -180,7 +185,7 @@ def block(elements: int, *, free: bool = False, damping_ratio: float = 0.02) -> 
 
     B, C = (np.stack(list(map(port, labels))) for labels in (inputs, outputs))
     X0, V0, D = bent.ravel()[moving], twisting.ravel()[moving], ModalDamping(damping_ratio)
-    system = SecondOrderSystem(M[moving, moving], D, K[moving, moving], B.T, C, X0=X0, V0=V0)
+    system = _system(M[moving, moving], D, K[moving, moving], B.T, C, X0=X0, V0=V0)
     return named(system, inputs, outputs)
 
 
@@ -215,7 +220,7 @@ def parametric_block(
         raise ArgumentError(f"{elements} layers of bricks hold at most as many regions or dampers.")
     face = (counts[1] + 1) * (counts[2] + 1)
     parts = np.array_split(np.arange(elements), regions)
-    terms = [_bricks(counts, layers)[1][3 * face :, 3 * face :] for layers in parts]
+    terms = [_cast(_bricks(counts, layers)[1][3 * face :, 3 * face :]) for layers in parts]
     K = Affine(terms, lambda p: p[:regions])
 
     shares = np.outer(*(np.convolve(np.ones(count), [0.5, 0.5]) / count for count in counts[1:]))
@@ -226,7 +231,7 @@ def parametric_block(
         return sp.csr_array(sp.kron(nodes, np.eye(3)[1:]))
 
     layers = [(index + 1) * elements // dampers - 1 for index in range(dampers)]
-    E = Affine([mean(layer).T @ mean(layer) for layer in layers], lambda p: p[regions:])
+    E = Affine([_cast(mean(layer).T @ mean(layer)) for layer in layers], lambda p: p[regions:])
     D = E + 1e-5 * K + 4 * whole.M if damping_ratio is None else ModalDamping(damping_ratio, E)
 
     x, y, z = np.meshgrid(
@@ -240,7 +245,17 @@ def parametric_block(
 
     load = direction @ mean(-1)
     X0, V0 = 1e-3 * bent(x**2 * (3 - x) / 2, 1.5 * x * (2 - x)), bent(x**2, 2 * x)
-    return ParametricSystem(whole.M, D, K, load, load, X0=X0, V0=V0)
+    return ParametricSystem(whole.M, D, K, _cast(load), _cast(load), X0=_cast(X0), V0=_cast(V0))
+
+
+def _system(*matrices: MatrixLike, **named: MatrixLike) -> SecondOrderSystem:
+    return SecondOrderSystem(*map(_cast, matrices), **{k: _cast(A) for k, A in named.items()})
+
+
+def _cast(matrix: MatrixLike) -> MatrixLike:
+    """In JAX's own precision."""
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    return matrix if isinstance(matrix, ModalDamping) else matrix.astype(dtype, copy=False)
 
 
 def _brick_counts(elements: int) -> list[int]:

@@ -206,7 +206,7 @@ def _draw_responses(
     for index, (label, outputs) in enumerate(models.items()):
         outputs, color = outputs.reshape(full.shape), f"C{index}"
         lines = axes[0].plot(times, outputs, color=color, linestyle=_DASHES[index % 4], linewidth=1)
-        lines[0].set_label(label)
+        lines[0].set_label(_shown(label))
         for below in axes[1:]:
             gap = np.linalg.norm(full - outputs, axis=1)
             below.semilogy(times, _positive(gap), color=color, linewidth=0.7, alpha=0.4)
@@ -278,7 +278,12 @@ def history(
     ax = _axes(ax, 1)[0]
     marked = [-1] if len(bounds) > 30 else None
     ax.semilogy(
-        _positive(bounds), "o-", ms=4, markevery=marked, drawstyle="steps-post", label=label
+        _positive(bounds),
+        "o-",
+        ms=4,
+        markevery=marked,
+        drawstyle="steps-post",
+        label=label and _shown(label),
     )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     return _finish(ax, "step", "best bound so far", legend=label is not None)
@@ -318,7 +323,12 @@ def _by_label(given: object) -> dict[str, np.ndarray]:
 
 def _plain(label: str) -> str:
     """Matplotlib reads what lies between dollar signs as a formula."""
-    return label.replace("$", r"\$")
+    return _shown(label.replace("$", r"\$"))
+
+
+def _shown(label: object) -> str:
+    """A legend leaves out what begins with an underscore."""
+    return "\N{ZERO WIDTH SPACE}" * str(label).startswith("_") + str(label)
 
 
 def _entry_in_words(

@@ -19,7 +19,7 @@ def system():
 
 @cache
 def reduction():
-    return jm.reduce(system(), jm.Split(order=3))
+    return jm.reduce(system(), jm.Split(order=3, formula="pv"))
 
 
 @cache

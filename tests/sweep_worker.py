@@ -50,7 +50,9 @@ def check_reductions(mesh):
     subspaces = np.random.default_rng(0).normal(size=(7, system.order, 2))
 
     def reduced(X0):
-        return jm.reduce(system.with_initial(X0=X0), jm.Combined(order=3), throw=False)
+        return jm.reduce(
+            system.with_initial(X0=X0), jm.Combined(order=3, formula="pv"), throw=False
+        )
 
     spread = jm.sweep(reduced, subspaces, batch_size=4, mesh=mesh)
     assert np.any(spread.stable)

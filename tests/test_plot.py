@@ -93,6 +93,12 @@ def test_error_against_order_marks_unstable_orders():
     assert ax.lines[1].get_xdata().tolist() == [1] and "velocity" not in curves(ax)
 
 
+def test_a_label_with_a_leading_underscore_is_in_the_legend():
+    ts = np.linspace(0, 1, 5)
+    axes = jm.plot.responses(ts, ts, {"_draft": 2 * ts})
+    assert any(text.get_text().endswith("_draft") for text in axes[0].get_legend().get_texts())
+
+
 def test_history():
     assert curves(jm.plot.history([3.0, 2.0, 2.0], label="adam"))["adam"].tolist() == [3, 2, 2]
 

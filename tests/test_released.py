@@ -19,6 +19,7 @@ from .released.record import RECORDED, parameters, parts, plain
 INTERFACE, FLAGS, RESULTS = json.loads(RECORDED.read_text(encoding="utf-8")).values()
 SOURCE = ast.parse(inspect.getsource(program))
 QUICK = ("systems", "reductions", "responses", "files", "pictures", "command_info")
+CHANGED_DEFAULTS = {"formula": "'best'"}  # each has its line in CHANGELOG.md
 TOLERANCES = {
     "responses": 1e-7,  # steps in time are chosen for 1e-8
     "command_simulate": 1e-7,
@@ -84,6 +85,7 @@ def test_every_released_call_is_accepted(name):
         _, new_kind, *new_default = by_name.pop(argument)
         assert new_kind in (kind, "POSITIONAL_OR_KEYWORD"), argument
         assert kind == "KEYWORD_ONLY" or now[place][0] == argument, f"{argument} has moved"
+        default = [CHANGED_DEFAULTS[argument]] if argument in CHANGED_DEFAULTS else default
         assert not default or new_default == default, f"{argument} has another default"
     required = [
         new for new, kind, *default in by_name.values() if not default and "VAR" not in kind

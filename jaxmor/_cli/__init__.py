@@ -24,6 +24,11 @@ def main(arguments: list[str] | None = None) -> None:
             message = in_shell_terms(error)
             print(f"error: {message or 'There is not enough memory.'}", file=sys.stderr)
             sys.exit(1)
+        except RuntimeError as error:
+            if "RESOURCE_EXHAUSTED" not in str(error):  # XLA's MemoryError
+                raise
+            print("error: There is not enough memory. Ask for less at once.", file=sys.stderr)
+            sys.exit(1)
         finally:
             if own_process:
                 gc.freeze()  # or Python would search all of JAX for garbage as it exits

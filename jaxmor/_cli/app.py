@@ -1,6 +1,7 @@
 """The commands and their options. Nothing that this module imports may import JAX."""
 
 import inspect
+import os
 from contextlib import ExitStack
 from dataclasses import dataclass
 from importlib import import_module
@@ -55,7 +56,11 @@ def _command(options: type[T]) -> type[T]:
             import jax
 
             jax.config.update("jax_enable_x64", True)
-            import_module(f"{__package__}.{name}").run(options(**given))
+            # A shell leaves the ~ of --out=~/a.mat as it is.
+            paths = {
+                k: Path(os.path.expanduser(v)) for k, v in given.items() if isinstance(v, Path)
+            }
+            import_module(f"{__package__}.{name}").run(options(**given | paths))
 
     context, no_cache, _ = inspect.signature(run).parameters.values()
     fields = inspect.signature(options).parameters.values()
@@ -127,6 +132,11 @@ class Reduce(Source):
         "NAME",
     )
     weights: str | None = _option("The three Gramians' weights, for combined.", _LIST)
+    output_weights: str | None = _option(
+        "How much each output counts: a number for each, 1 for all alike, or relative for each by "
+        "its own size. That is the default for outputs of different kinds.",
+        "relative|X,Y,...",
+    )
     solver: Literal[
         "auto", "modal", "bartels-stewart", "squared-smith", "sign-function", "krylov"
     ] = _option(
@@ -135,6 +145,9 @@ class Reduce(Source):
         default="auto",
     )
     keep_unstable: KeepUnstable = False
+    assume_stable: bool = Option(
+        False, "--assume-stable", help="Accept a large model whose stability cannot be shown."
+    )
     u_norm: float = _option("For the bound: the integral of |u|.", default=1.0)
     z0: str | None = _option("For the bound: x(0) = X0 z0. By default |z0| = 1.", _LIST)
     w0: str | None = _option("For the bound: x'(0) = V0 w0. By default |w0| = 1.", _LIST)

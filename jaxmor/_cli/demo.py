@@ -35,7 +35,7 @@ def run(options: Demo) -> None:
     ys = jm.simulate(full, ts, _input, z0, w0)
 
     def by_the_paper(method: type[Method]) -> jm.Reduction:
-        return jm.reduce(full, method(tol=_TOL), gramians=gramians)
+        return jm.reduce(full, method(tol=_TOL, formula="pv"), gramians=gramians)
 
     def by_the_whole_state() -> jm.Reduction:
         sizes = {"u_norm": 0.2, "z0": z0, "w0": w0}

@@ -1,5 +1,6 @@
 """What the commands read and write."""
 
+import os
 import sys
 from collections.abc import Collection
 from pathlib import Path
@@ -12,12 +13,13 @@ from .._errors import ArgumentError, FileError
 from .._io.atomic import replacing
 from .._io.damping import AddedDamping
 from .._io.formats.detect import read_file
-from .._io.load import complete, gather
-from .._io.names import name_of_file
+from .._io.load import complete, gather, missing
+from .._io.names import OUTPUTS, name_of_file
 from .._io.ports import INDEXED
+from .._io.row_labels import is_mapping_vector
 from .._io.saved import WRITERS, Saved
 from .._io.saved_parametric import Parametric
-from .._io.sources import VERSION_KEY
+from .._io.sources import is_result
 from .._io.variables import Matrices
 from .._jax.matrices import to_device
 from .._reduction.result import Reduction
@@ -55,7 +57,8 @@ def read(source: Source) -> Matrices | Saved:
         ratio_or_table(source.damping_ratio),
         source.rotor_speed,
     )
-    triangular = source.triangular.upper().split(",") if source.triangular else ()
+    items = (item.partition("=") for text in source.triangular or () for item in text.split(","))
+    triangular = {name.upper(): answer.lower() or "keep" for name, _, answer in items}
     found = gather(
         source.model,
         matrices,
@@ -64,13 +67,21 @@ def read(source: Source) -> Matrices | Saved:
         source.rigid_modes,
         source.decimal,
         say,
-        triangular,
+        triangular,  # pyright: ignore[reportArgumentType]
     )
     if isinstance(found, Parametric):
         raise ArgumentError(
             f"{source.model} holds a model with parameters. Open it in Python, and save one design "
             "of it for this command: jm.save(path, model(p))."
         )
+    return found
+
+
+def read_whole(source: Source) -> Matrices | Saved:
+    """A model that can be reduced or simulated. No damping is likelier forgotten than meant."""
+    found = read(source)
+    if isinstance(found, dict) and ("D" not in found or found.keys().isdisjoint(OUTPUTS)):
+        raise FileError(" ".join(f"The model has {lack}." for lack in missing(found)))
     return found
 
 
@@ -98,25 +109,23 @@ def check_writable(path: Path | None, suffixes: Collection[str]) -> None:
         raise FileError(f"Cannot write {path}: there is no folder {path.parent}.")
 
 
-def check_not_read(path: Path | None, source: Source, *others: str | None) -> None:
+def check_not_read(path: Path | None, source: Source, *others: str | Path | None) -> None:
     """Refuse to write over one of the model's files, or one of `others`."""
     if path is None or not path.is_file():
         return
     named = [item.partition("=")[2] for item in source.matrix or ()]
     named += [text.rpartition(":")[0] for text in named]
-    inputs = [Path(name) for name in (source.model, *named, *others) if name]
-    if source.model and source.model.is_dir():
-        inputs += [source.model / name for name in named]
-        if name_of_file(path) or (path.suffix in WRITERS and not _is_result(path)):
-            inputs.append(source.model / path.name)
+    inputs = [Path(os.path.expanduser(name)) for name in (source.model, *named, *others) if name]
+    for folder in [each for each in inputs if each.is_dir()]:
+        inputs += [folder / name for name in named]
+        if name_of_file(path) or (
+            path.suffix.lower() in WRITERS and not is_result(read_file(path))
+        ):
+            inputs.append(folder / path.name)
+    if is_mapping_vector(path):
+        inputs += [(each if each.is_dir() else each.parent) / path.name for each in inputs]
     if any(other.exists() and path.samefile(other) for other in inputs):
         raise FileError(f"{path} is also being read, and would be lost. Choose another name.")
-
-
-def _is_result(path: Path) -> bool:
-    """Whether `reduce` or `modes` wrote it."""
-    names = read_file(path).keys()
-    return VERSION_KEY in names or ({"frequencies_hz", "shapes"} <= names and "K" not in names)
 
 
 def new_figure(width: float, height: float) -> "Figure":

@@ -3,6 +3,7 @@
 import json
 import warnings
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
@@ -27,7 +28,6 @@ from .band import band_of
 from .files import as_system, read, say
 from .frequencies import elastic_modes
 from .options import in_shell_terms
-from .stand_ins import with_stand_ins
 
 # Exports round their entries, so structure is judged to about half the digits.
 _TOLERANCE = 1e-8
@@ -39,7 +39,7 @@ def run(options: Info) -> None:
     if options.band is None and isinstance(found, Reduction):
         band = found.band_hz
     lacks = missing(found) if isinstance(found, dict) else []
-    found, has_damping, has_output = with_stand_ins(found)
+    has_damping = not isinstance(found, dict) or "D" in found
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", JaxmorWarning)
         system = as_single(as_system(found, options.condense))
@@ -54,7 +54,7 @@ def run(options: Info) -> None:
     facts = {
         "unknowns": system.order,
         "inputs": inputs,
-        "outputs": output_count(system) * has_output,
+        "outputs": output_count(system),
         "initial_positions": positions,
         "initial_velocities": velocities,
         **{name: _structure(getattr(with_dampers_only(system), name)) for name in "MDK"},
@@ -101,6 +101,8 @@ def _examine(
         name = "Krylov" if isinstance(solver, Krylov) else solver.name
         if name != "Krylov" and has_damping:
             say("checking stability")
+            if not output_count(system):  # any will do
+                system = replace(system, C=jnp.zeros((1, system.order), system.M.dtype))
             h2_norms(system, solver=solver, keep_unstable=keep_unstable, band_hz=band)
     except JaxmorError as error:
         return name, rigid, [str(error)]

@@ -11,24 +11,20 @@ from .._io.saved import WRITERS
 from .._modes import result
 from .._modes.modes import USUAL_COUNT, wanted_modes
 from .._modes.wanted import Wanted
-from .._systems.labels import labelled, labels_of
+from .._systems.labels import labels_of
 from .app import Modes
 from .band import band_of
 from .files import as_system, check_not_read, check_writable, read, say
-from .stand_ins import with_stand_ins
 
 
 def run(options: Modes) -> None:
     band = band_of(options.band)
     check_writable(options.out, WRITERS)
     check_not_read(options.out, options)
-    found, _, has_output = with_stand_ins(read(options))
-    system = as_system(found, options.condense)
+    system = as_system(read(options), options.condense)
     count = USUAL_COUNT if options.count is None and options.band is None else options.count
     say("finding the modes")
     modes = wanted_modes(system, Wanted(count, band), file_rows=True)
-    if not has_output:
-        modes = labelled(dataclasses.replace(modes, output_shares=None), labels_of(modes))
     if options.count and (number := len(modes.frequencies_hz)) < options.count:
         say(f"the model has only {number}" + " in the band" * (band is not None))
     if options.out:

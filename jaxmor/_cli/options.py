@@ -36,14 +36,13 @@ _IN_THE_SHELL = {
 }
 _PATTERNS = {
     # Advice in both forms, as in K="stiff" (--matrix K=stiff).
-    r"""\b\w+=(?:"[^"]*"|\([^)]*\)|\[\.\.\.\]|[\w.]*)( by index)? """
+    r"""\b\w+=(?:"[^"]*"|\{[^}]*\}|\([^)]*\)|\[\.\.\.\]|[\w.]*)( by index)? """
     r"""\((--(?:'[^']*'|[^)'])*)\)""": r"\2",
     r"^(Give \w+ or )(\w+, not both)": r"\1--\2",
     r"^(inputs|\w*outputs|positions|velocities|damping_ratios|rotor_speed|rayleigh|triangular)"
     r"(?= has| must| takes)": r"--\1",
     r"\border=(\d+) gives": r"--order \1 gives",
     r"pass (\w+)\.real": r"export the real part of \1",
-    r"pass (\w+) \+ \w+\.T - diag\(\w+\) instead": r"export the whole of \1",
 }
 
 
@@ -124,7 +123,12 @@ class Source:
     positions: Annotated[str | None, _indices("Unknowns that may start displaced.")] = None
     velocities: Annotated[str | None, _indices("Unknowns that may start moving.")] = None
     triangular: Annotated[
-        str | None, _option("Matrices that are truly triangular, not to be mirrored.", "K,...")
+        list[str] | None,
+        _option(
+            "For an M, D or K that couples one way only: K=mirror if it is one triangle of a "
+            "symmetric matrix, K=keep if it is whole. May be repeated.",
+            "K=mirror|keep",
+        ),
     ] = None
     decimal: Annotated[str | None, _option("A table's decimal mark, if ambiguous.", ".|,")] = None
     condense: Annotated[bool, _option("Remove massless unknowns.", None, "--condense")] = False

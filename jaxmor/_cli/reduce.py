@@ -9,6 +9,7 @@ import numpy as np
 
 import jaxmor as jm
 
+from .._core.solver_choice import krylov_if_large
 from .._io.saved import WRITERS
 from .._reduction.bound import excitation
 from .._systems.band import band_in_words
@@ -23,7 +24,7 @@ from .files import (
     check_not_read,
     check_writable,
     new_figure,
-    read,
+    read_whole,
     say,
     write_picture,
 )
@@ -36,7 +37,7 @@ def run(options: Reduce) -> None:
     check_writable(options.out, WRITERS)
     check_not_read(options.out, options)
     check_writable(options.plot, PICTURES)
-    system = as_single(as_system(read(options), options.condense))
+    system = as_single(as_system(read_whole(options), options.condense))
     z0, w0 = numbers("z0", options.z0), numbers("w0", options.w0)
     sizes = {"u_norm": options.u_norm, "z0": z0, "w0": w0}
     for name, drive, matrix in zip(sizes, DRIVE_NAMES, drives(system), strict=True):
@@ -55,6 +56,8 @@ def run(options: Reduce) -> None:
     say(f"solving for the Gramians of {system.order} unknowns")
     solver = options.solver.title().replace("-", "")
     solver = None if solver == "Auto" else getattr(jm, solver)()
+    if options.assume_stable and isinstance(krylov_if_large(system, solver, band), jm.Krylov):
+        solver = jm.Krylov(assume_stable=True)
     gramians = jm.gramians(system, solver, keep_unstable=options.keep_unstable, band_hz=band)
     say("reducing")
     reduction = _stably_reduced(system, gramians, options, sizes)
@@ -88,7 +91,10 @@ def _reduced(
     system: jm.SecondOrderSystem, gramians: jm.Gramians, options: Reduce, sizes: dict[str, Any]
 ) -> jm.Reduction:
     if (method := _method(options)) is not None:
-        return jm.reduce(system, method, gramians=gramians)
+        weights = options.output_weights
+        if weights is not None and weights != "relative":
+            weights = np.squeeze(numbers("output_weights", weights))
+        return jm.reduce(system, method, gramians=gramians, output_weights=weights)
     goal = {"budget": options.budget, "target": options.target, "formula": _formula(options)}
     return jm.tune_orders(system, gramians=gramians, **goal, **sizes).reduction
 
@@ -109,8 +115,8 @@ def _method(options: Reduce) -> jm.Split | jm.Combined | jm.Homogeneous | None:
         )
     if options.weights is not None and name != "combined":
         raise jm.ArgumentError("--weights goes with --method combined.")
-    if tuned and options.match_static:
-        raise jm.ArgumentError("--match-static goes with --order or --tol.")
+    if tuned and (options.match_static or options.output_weights is not None):
+        raise jm.ArgumentError("--match-static, like --output-weights, goes with --order or --tol.")
     if tuned:
         return None
     size = numbers("order", order, int) or numbers("tol", tol)
@@ -145,7 +151,7 @@ def _report(
     def plain(value: object) -> object:
         if isinstance(value, jm.Channels):
             return {channel: plain(each) for channel, each in value._asdict().items()}
-        return np.asarray(value).item()
+        return np.asarray(value).tolist()
 
     names = (
         "method",
@@ -155,6 +161,7 @@ def _report(
         "formula",
         "errors",
         "norms",
+        "output_errors",
         "stable",
         "estimated",
         "match_static",

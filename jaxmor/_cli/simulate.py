@@ -1,5 +1,6 @@
 """jaxmor simulate."""
 
+import os
 import re
 import sys
 from collections.abc import Callable
@@ -15,7 +16,6 @@ from jaxtyping import ArrayLike
 import jaxmor as jm
 
 from .._io.atomic import replacing
-from .._io.formats.detect import read_file
 from .._jax import require_memory, warn
 from .._simulation.difference import integrated_error
 from .._systems.ritz.stand_in import takes_ritz_modes
@@ -30,10 +30,11 @@ from .files import (
     check_not_read,
     check_writable,
     new_figure,
-    read,
+    read_whole,
     say,
     write_picture,
 )
+from .load_table import read_load_table
 from .options import Source, numbers
 
 _Input = Callable[[jax.Array], ArrayLike] | np.ndarray | None
@@ -61,17 +62,19 @@ def run(options: Simulate) -> None:
         raise jm.ArgumentError("--band goes with --compare: it limits the bound, not the response.")
     band = band_of(options.band)
     check_writable(out, (".csv", ".txt"))
-    check_not_read(out, options, u)
+    check_not_read(out, options, u, compare)
     check_writable(options.plot, PICTURES)
     start = {"z0": numbers("z0", options.z0), "w0": numbers("w0", options.w0)}
-    system = as_system(read(options), options.condense)
-    reduced = None if compare is None else read(Source(compare))
+    system = as_system(read_whole(options), options.condense)
+    reduced = None if compare is None else read_whole(Source(compare))
     gains = np.zeros(1) if u is None else _gains(options.amplitude, parts(system).input.B)
+    jumps = None
     if u is None or u.partition(":")[0] in ("step", "exp", "sine"):
         ts = _times(options.until, options.samples)
         signal, size = (None, InputSize(0, 0)) if u is None else _shaped_input(u, gains, ts[-1])
     elif options.until is None:
-        ts, signal, size = _sampled_input(Path(u), gains, options.decimal)
+        path = Path(os.path.expanduser(u))
+        ts, signal, jumps, size = read_load_table(path, gains, system.input_labels, options.decimal)
     else:
         raise jm.ArgumentError(
             f"--u {u} is not step, exp:RATE or sine:HERTZ. If it is a table, that gives the "
@@ -79,7 +82,7 @@ def run(options: Simulate) -> None:
         )
 
     say("simulating")
-    settings = start | {"rtol": options.rtol, "max_steps": options.max_steps}
+    settings = start | {"rtol": options.rtol, "max_steps": options.max_steps, "jump_ts": jumps}
     ys = _outputs(system, ts, signal, settings)
     labels = _output_names(system)
     names, columns = ["t", *(labels or (f"y{i}" for i in range(ys.shape[1])))], [ts, ys]
@@ -93,10 +96,11 @@ def run(options: Simulate) -> None:
                 "--compare a reduction of this model."
             )
         if labels and (theirs := _output_names(model)) and theirs != labels:
-            warn(
-                f"The outputs of {compare} are {', '.join(theirs)}, and the model's are "
-                f"{', '.join(labels)}. They are compared in this order: check that they are alike."
-            )
+            both = f"The outputs of {compare} are {', '.join(theirs)}, and the model's are "
+            both += f"{', '.join(labels)}."
+            if any(a != b and a in theirs for a, b in zip(labels, theirs, strict=True)):
+                raise jm.ArgumentError(f"{both} Give the model's in the same order.")
+            warn(f"{both} They are compared in this order: check that they are alike.")
         error = integrated_error(system, model, ts, signal, **start, max_steps=options.max_steps)
         if error is None:
             warn(_why_summed(system, model))
@@ -142,7 +146,9 @@ def _output_names(system: System) -> tuple[str, ...] | None:
 
 
 def _quoted(name: str) -> str:
-    return '"' + name.replace('"', '""') + '"' if "," in name or '"' in name else name
+    """A cell that a spreadsheet shows as text, and never runs as a formula."""
+    name = "'" + name if name.lstrip()[:1] in "=+-@" else name
+    return '"' + name.replace('"', '""') + '"' if set(name) & set(',;"') else name
 
 
 def _why_summed(*systems: System) -> str:
@@ -205,18 +211,3 @@ def _shaped_input(text: str, gains: np.ndarray, until: float) -> tuple[_Input, I
     mean_square = phase**2 / 3 if phase < 1e-3 else 0.5 - np.sin(2 * phase) / (4 * phase)
     l2 = size * np.sqrt(mean_square * until)
     return lambda t: gains * jnp.sin(2 * np.pi * rate * t), InputSize(size * until, l2, rate)
-
-
-def _sampled_input(
-    path: Path, gains: np.ndarray, decimal: str | None
-) -> tuple[np.ndarray, np.ndarray, InputSize]:
-    """The times, the samples, and the size of the straight lines that join them."""
-    table = read_file(path, decimal).get("")
-    if not isinstance(table, np.ndarray) or table.shape[1:] != (1 + len(gains),):
-        raise jm.FileError(
-            f"{path} must be a table of {1 + len(gains)} columns: the time, then each input."
-        )
-    ts, samples = table[:, 0], gains * table[:, 1:]
-    area, (a, b) = np.trapezoid(np.linalg.norm(samples, axis=1), ts), (samples[:-1], samples[1:])
-    square = abs(np.diff(ts)) @ np.sum(a * a + a * b + b * b, axis=1) / 3
-    return ts, samples, InputSize(float(area), float(np.sqrt(square)))

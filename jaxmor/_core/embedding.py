@@ -28,6 +28,11 @@ class Embedding(eqx.Module):
         """Whether what the core lost is only an estimate."""
         return self.compression is not None
 
+    @property
+    def assumed_stable(self) -> bool:
+        """Whether the full model's stability was neither proven nor checked."""
+        return self.compression is not None and self.compression._assumed_stable
+
     def outer_bases(self) -> tuple[Array, Array] | None:
         """What the user's unknowns and equations were projected on, if they were."""
         if self.compression is None:

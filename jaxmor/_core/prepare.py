@@ -13,6 +13,7 @@ from .._systems.defects import Defect, first_defect
 from .._systems.massless import Substitution
 from .._systems.second_order import SecondOrderSystem, replace
 from .._systems.standard_form import StandardForm
+from .._systems.validation import require_output
 from .accelerations import require_bounded_band, stacked
 from .band import InBand
 from .core import Core
@@ -37,6 +38,7 @@ def prepare(
     """Hold the supports, compress a large sparse model, then scale, split and decompose."""
     if system.order == 0:
         raise ModelError("The system has no unknowns, so there is nothing to reduce.")
+    require_output(vars(system))
     if accelerations := system.Ca is not None:
         require_bounded_band(band)
     system = clamped(system)

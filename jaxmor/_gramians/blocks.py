@@ -16,6 +16,7 @@ from .._equations.decomposition import Decomposition
 from .._jax import compiled, lapack
 from .._systems.channels import Channels
 from .lyapunov import Gramian, diagonal_block, kept_in, whole_gramian
+from .outputs import Weighted
 from .weighting import band_weight
 
 Blend = int | Float[Array, "3"]  # a channel, or the weights of a sum over the channels
@@ -101,6 +102,7 @@ class Blocks:
 
     P: ControllabilityBlocks
     Q: ObservabilityBlocks
+    weighted: Weighted | None = None  # the core that both belong to, if its outputs have weights
     _made: list[tuple[Factored, Factored, Balancing]] = field(default_factory=list)
 
     @property

@@ -61,13 +61,18 @@ class Gramians(eqx.Module):
 
     @property
     def stable(self) -> Bool[Array, ""]:
-        """Whether the system is valid and stable."""
+        """Whether the system is valid and known to be stable."""
+        return self._sound & (not self._solved.embedding.assumed_stable)
+
+    @property
+    def _sound(self) -> Bool[Array, ""]:
         return self._solved.observed.core.defect == 0
 
     @property
     def result(self) -> RESULTS:
         """Why the system is not `stable`, or `RESULTS.successful`."""
-        return result_of(self._solved.observed.core.defect, DEFECT_RESULTS)
+        assumed = self._solved.embedding.assumed_stable
+        return result_of(self._solved.observed.core.defect, DEFECT_RESULTS, assumed)
 
     @property
     def norms(self) -> Channels[Array]:
@@ -78,14 +83,14 @@ class Gramians(eqx.Module):
     def controllability(self) -> Channels[Float[Array, "n n"] | None]:
         """Each channel's position Gramian, the integral of x xᵀ; None for an empty channel."""
         T, each = self._solved.embedding.T, self._solved.controllability
-        blocks = (None if P is None else _mapped_back(T, P.block, self.stable) for P in each)
+        blocks = (None if P is None else _mapped_back(T, P.block, self._sound) for P in each)
         return Channels(*blocks)
 
     @property
     def observability(self) -> Float[Array, "n n"]:
         """The velocity block Q of the solution of AᵀQE + EᵀQA + CᵀC = 0, for `first_order()`."""
         L, Q = self._solved.embedding.L, self._solved.observed.observability
-        return _mapped_back(L.mT, Q.block, self.stable)
+        return _mapped_back(L.mT, Q.block, self._sound)
 
     def combined(self, weights: Weights = (1, 1, 1)) -> Float[Array, "n n"]:
         """The weighted sum of the controllability Gramians, which `Combined` balances.

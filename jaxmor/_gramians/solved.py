@@ -5,12 +5,14 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import jax
-from jaxtyping import ArrayLike, Bool
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool
 
 from .._core import Embedding, Solver, prepare
 from .._equations.cholesky import Factored, factored
 from .._errors import ModelError
-from .._jax import concrete, is_eager, raise_one_of
+from .._jax import concrete, is_eager, is_traced, raise_one_of
 from .._systems.band import Band
 from .._systems.channels import Channels
 from .._systems.defects import DEFECT_ERRORS, Defect, first_defect
@@ -19,6 +21,15 @@ from .blocks import INPUT, Blend, Blocks, ControllabilityBlocks, ObservabilityBl
 from .in_band import band_controllability, holds_no_response, no_response
 from .lyapunov import Gramian, controllability_gramians
 from .norms import ObservedCore, with_observability
+from .outputs import (
+    OutputWeights,
+    Weighted,
+    Weights,
+    has_mixed_outputs,
+    relative_weights,
+    squared_output_norms,
+    with_output_weights,
+)
 from .slow_modes import with_slow_mode_warning
 
 
@@ -30,9 +41,25 @@ class CoreGramians:
     controllability: Channels[Gramian | None]
     observability_factor: Factored
     band_hz: Band | None = dataclasses.field(metadata={"static": True})
+    mixed_outputs: Bool[Array, ""] | None = None  # see `has_mixed_outputs`
 
-    def blocks(self, blends: Sequence[Blend]) -> list[Blocks]:
-        """Those of each blend. Eager calls keep the input's, which two methods balance alike."""
+    def blocks(self, blends: Sequence[Blend], given: OutputWeights = None) -> list[Blocks]:
+        """Those of each blend, for these checked weights of the outputs."""
+        core = self.observed.core
+        if len(core.states.C) == 1 + core.accelerations:
+            return self._unweighted(blends)
+        if isinstance(given, str) or (given is None and self.mixed_outputs is not None):
+            wanted = np.array(True) if given is not None else self.mixed_outputs
+            norms = squared_output_norms(core, self.controllability)
+            shares = (np.eye(3)[b] if isinstance(b, int) else b for b in blends)
+            weights = (relative_weights(*norms, share, wanted) for share in shares)
+            return [self._weighted([b], w)[0] for b, w in zip(blends, weights, strict=True)]
+        if given is None or (not is_traced(given) and not np.ptp(given)):
+            return self._unweighted(blends)
+        return self._weighted(blends, jnp.asarray(given))
+
+    def _unweighted(self, blends: Sequence[Blend]) -> list[Blocks]:
+        """Eager calls keep the input's, which two methods balance alike."""
         kept = self._kept if is_eager() else dataclasses.replace(self)._kept
 
         def other(blend: Blend) -> Blocks:
@@ -40,6 +67,14 @@ class CoreGramians:
             return Blocks(P, kept.Q)
 
         return [kept if isinstance(b, int) and b == INPUT else other(b) for b in blends]
+
+    def _weighted(self, blends: Sequence[Blend], weights: Weights) -> list[Blocks]:
+        """They only choose the bases, so it is the unweighted check that counts."""
+        core = with_output_weights(self.observed.core, weights)
+        observed = with_observability(core, self.controllability)._replace(core=core)
+        Q, weighted = _factor_of(observed), Weighted(observed, weights)
+        own = dataclasses.replace(self, observed=observed, observability_factor=Q)
+        return [dataclasses.replace(each, weighted=weighted) for each in own._unweighted(blends)]
 
     def failing_if(self, failed: Bool[ArrayLike, ""], defect: Defect) -> "CoreGramians":
         """With a defect that only compiled code will know."""
@@ -80,5 +115,9 @@ def solve_gramians(
                 norms=raise_one_of(observed.norms, status, no_response(band))
             )
         P = band_controllability(core, core.band)
-    Q = factored(beside_kept(observed.observability.block, core.kept, True))
-    return CoreGramians(observed, embedding, P, Q, band)
+    mixed = has_mixed_outputs(system)
+    return CoreGramians(observed, embedding, P, _factor_of(observed), band, mixed)
+
+
+def _factor_of(observed: ObservedCore) -> Factored:
+    return factored(beside_kept(observed.observability.block, observed.core.kept, True))

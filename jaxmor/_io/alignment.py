@@ -5,7 +5,6 @@ import scipy.sparse
 from jaxtyping import Int
 
 from .._errors import FileError
-from .._jax import warn
 from .._jax.matrices import MatrixLike, is_sparse, to_scipy
 from .formats.entries import CONSTRAINED, NodalMatrix, Triplets
 from .unknowns import Unknowns
@@ -22,7 +21,7 @@ def aligned(roles: Roles, say: Say) -> tuple[Matrices, Unknowns]:
         raise FileError("Some matrices name nodes and others rows. Export all in one format.")
     keys = _all_keys(list(nodal.values())) if nodal else None
     if {"M", "K"} <= nodal.keys() and not np.isin(nodal["M"].keys, nodal["K"].keys).any():
-        warn("M and K have no unknown in common. Check that they are of one model.")
+        raise FileError("M and K have no unknown in common. Export both from one model.")
     first = min((triplets.first for triplets in lists.values()), default=1)
     if first == 0:
         _refuse_mixed_counts(roles, lists)

@@ -10,10 +10,12 @@ from .._jax import require_memory
 from .._jax.matrices import MatrixLike, is_sparse
 from .._systems.first_order import from_companion
 from .alignment import aligned, as_two_axes
+from .formats.detect import suffix_of
 from .formats.entries import NodalMatrix, Triplets
-from .names import OUTPUTS, SQUARE
+from .formats.table import may_have_header
+from .names import MATRIX_SUFFIXES, OUTPUTS, SQUARE
 from .unknowns import Unknowns
-from .variables import Matrices, Roles, Say, Variable, shape_of
+from .variables import Matrices, Roles, Say, Variable, naming, shape_of
 
 
 def assemble(roles: Roles, say: Say) -> tuple[Matrices, Unknowns]:
@@ -27,7 +29,7 @@ def assemble(roles: Roles, say: Say) -> tuple[Matrices, Unknowns]:
         n = square["K"].shape[0]
         eye: Any = scipy.sparse.eye_array if is_sparse(square["K"]) else np.eye
         square["M"] = eye(n, dtype=np.int8)
-        say("M is the identity, as there is no mass matrix")
+        say("M is the identity")
     return square | {name: _thin(name, v, unknowns, say) for name, v in thin.items()}, unknowns
 
 
@@ -48,8 +50,9 @@ def _thin(name: str, variable: Variable, unknowns: Unknowns, say: Say) -> Matrix
             "end it with the numbers of its rows and columns and a 0."
         )
     is_wide = name in (*OUTPUTS, "N")
-    matrix: Any = as_two_axes(variable).T if is_wide else as_two_axes(variable)
     sizes = (size, len(unknowns.rows))
+    matrix: Any = _without_header(name, variable, sizes)
+    matrix = matrix.T if is_wide else matrix
     if matrix.shape[0] not in sizes:
         if matrix.shape[1] not in sizes:
             raise FileError(
@@ -71,6 +74,24 @@ def _thin(name: str, variable: Variable, unknowns: Unknowns, say: Say) -> Matrix
         matrix = matrix.tocsr() if name == "N" else matrix.toarray()
     matrix = matrix[unknowns.rows] if matrix.shape[0] == size else matrix
     return matrix.T if is_wide else matrix
+
+
+def _without_header(name: str, variable: Variable, sizes: tuple[int, int]) -> MatrixLike:
+    """pandas numbers a table's columns in its first row."""
+    table, path = as_two_axes(variable), variable.path
+    is_text = path and not variable.key and suffix_of(path) not in (*MATRIX_SUFFIXES, ".npz")
+    if not (is_text and isinstance(table, np.ndarray) and may_have_header(table)):
+        return table
+    rows, columns = table.shape
+    if rows - 1 in sizes and rows not in sizes:
+        return table[1:]
+    if columns in sizes and columns > 1:
+        raise FileError(
+            f"The first row of {variable.label} counts from {table[0, 0]:g} to {table[0, -1]:g}. "
+            "If it is a header, delete it or begin it with #. If it is data, give "
+            f"{naming(name, f'{path}:dense')}."
+        )
+    return table
 
 
 def _from_first_order(square: Matrices, thin: Roles, say: Say) -> Matrices:

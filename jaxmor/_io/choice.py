@@ -4,23 +4,21 @@ from pathlib import Path
 from typing import NamedTuple
 
 from .._errors import ArgumentError, FileError
-from .._jax import warn
+from .._systems.one_sided import Answers
 from .damping import AddedDamping
-from .hidden_mass import refuse_hidden_descriptor, refuse_hidden_mass
-from .leftovers import warn_of_leftovers
-from .names import NAMES, set_in_nastran
-from .rivals import refuse_mixed_jobs, warn_of_rivals
+from .leftovers import refuse_leftovers
+from .names import NAMES
+from .rivals import refuse_mixed_jobs, refuse_mixed_sets, refuse_rivals
 from .roles import assign_roles
 from .row_labels import with_row_labels
 from .sources import VERSION_KEY, file_variables, folder_variables, named_variable
-from .three_columns import as_listed_damping, refuse_repeats, settled, warn_of_thin_lists
+from .three_columns import as_listed_damping, refuse_repeats, refuse_thin_lists, settled
 from .triangles import with_whole_matrices
 from .variables import (
     Matrices,
     Roles,
     Say,
     Variable,
-    is_listed,
     is_scalar,
     list_labels,
     naming,
@@ -36,7 +34,7 @@ class Wishes(NamedTuple):
     matrices: Matrices  # a source for each, or None to leave it out
     replaced: set[str]  # by indices
     damping: AddedDamping
-    triangular: tuple[str, ...]
+    triangular: Answers
     decimal: str | None
 
 
@@ -78,30 +76,37 @@ def chosen_variables(
 
     if unused := list(filter(is_unused, offered)):
         say(f"not used: {list_labels(unused)}")
+    if is_saved:
+        exchanged = {name: roles[name] for name in wishes.matrices if name in roles}
+        return roles | with_whole_matrices(exchanged, wishes.triangular, say)
+    _refuse_doubtful(roles, wishes.matrices)
+    if "K" in roles:
+        refuse_mixed_jobs(roles, wishes.matrices.keys())
+        refuse_mixed_sets(roles, wishes.matrices.keys())
+        refuse_rivals(roles, unused, wishes.matrices.keys())
+        refuse_thin_lists(roles)
     nearby = unused + list(filter(is_unused, neighbours))
-    if "A" in roles and "E" not in roles and "E" not in given:
-        refuse_hidden_descriptor(roles, nearby, wishes.decimal)
-    if is_saved or "K" not in roles:
-        return roles
-    if "M" not in roles and "M" not in given:
-        named = {name: v._replace(name=name) if name in given else v for name, v in roles.items()}
-        refuse_hidden_mass(named, nearby, wishes.decimal)
-    refuse_mixed_jobs(roles, wishes.matrices.keys())
-    warn_of_rivals(roles, unused, wishes.matrices.keys())
     is_lossy = wishes.damping.viscous_at_hz is not None
-    warn_of_leftovers(roles, unused, wishes.matrices.keys(), wishes.decimal, is_lossy)
-    warn_of_thin_lists(roles)
-    _warn_of_mixed_sets([roles[name] for name in "KMD" if name in roles and name not in given])
+    refuse_leftovers(roles, nearby, wishes.matrices, wishes.decimal, is_lossy)
     return with_whole_matrices(roles, wishes.triangular, say)
 
 
-def _warn_of_mixed_sets(square: list[Variable]) -> None:
-    """Without labels, only their names show that KHH and MAA have different unknowns."""
-    named = [v for v in square if set_in_nastran(v.key) and not is_listed(v)]
-    if len({set_in_nastran(v.key) for v in named}) > 1:
-        warn(
-            f"{list_labels(named)} are of different sets of Nastran's unknowns. Export all for one "
-            f"set or, if they do fit, name them, as in {naming('M', named[1].label)}."
+def _refuse_doubtful(roles: Roles, given: Matrices) -> None:
+    """A matrix that the rest of its file would change is taken only by its own name."""
+    doubtful = {
+        name: variable
+        for name, variable in roles.items()
+        if getattr(variable.value, "doubt", "")
+        and not str(given.get(name)).upper().endswith(variable.key.upper())
+    }
+    for variable in doubtful.values():
+        sources = {
+            name: f"{v.path}:{v.key}" if name in given else v.label for name, v in doubtful.items()
+        }
+        names = " and ".join(naming(*pair) for pair in sources.items())
+        raise FileError(
+            f"{variable.path} {variable.value.doubt} To take the matrices as they stand, give "
+            f"{names}."
         )
 
 

@@ -18,10 +18,10 @@ def rows_of_motion(
 ) -> Int[np.ndarray, " fewer"]:
     """Those of one label's `rows` whose mean is its motion. `port` names it in messages."""
     node, dof = divmod(int(keys[rows[0]]), 2**31)
-    if deck and node in deck.turned:
+    if deck and node in deck.turned and not deck.is_local:
         warn(
-            f"{port}, whose node has a *TRANSFORM. CalculiX exports in the global axes, so this "
-            f"is the global direction {dof}. For a local one, give B or C as a matrix."
+            f"{port}, whose node has a *TRANSFORM. The export is in the global axes, so this is "
+            f"the global direction {dof}. For the node's own, export with GLOBAL=NO."
         )
     motions = keys[keys % 2**31 > 0]
     if deck and node not in deck.expanded and len(rows) == 1:
@@ -41,11 +41,13 @@ def rows_of_motion(
     if deck and rows[0] <= turn and (node in deck.attached or (node, dof) in deck.leading):
         return rows[:1]
     if not deck or deck.has_other_ties or is_short:
-        check = "Compare a static deflection with CalculiX's"
-        warn(
-            f"{port}, which is taken as the mean of the rows {rows.tolist()}. On a shell or a beam "
-            "that is wrong if a support, a tie, a point mass or a spring acts on the node. "
-            + (f"{check}." if deck else f"{check}, or load the export with its .inp beside it.")
+        raise ArgumentError(
+            f"{port}, which has the rows {rows.tolist()}, as CalculiX has expanded its element. "
+            "Its motion is their mean, unless a support, a tie, a point mass or a spring acts on "
+            "the node. "
+            + "Load the export with its .inp beside it, which tells. Or give" * (not deck)
+            + "This deck does not settle that, so give" * bool(deck)
+            + " B and C as matrices."
         )
     return rows
 

@@ -3,7 +3,7 @@
 import collections
 from typing import TypeAlias
 
-from .names import name_in_nastran, name_of_variable
+from .names import is_nastran_s_other, name_in_nastran, name_of_variable
 from .variables import Say, Variable, entries_of, is_own_transpose, is_scalar, shape_of
 
 _Fields: TypeAlias = dict[str, Variable]  # of one struct, or of the file
@@ -20,6 +20,8 @@ def with_names(variables: list[Variable], say: Say) -> list[Variable]:
         names = {key: name if key.count(".") < 2 else None for key, name in names.items()}
     if not any(names[v.key] in ("K", "A") and not is_scalar(v) for v in variables):
         names = {key: name or name_in_nastran(key) for key, name in names.items()}
+        if "K" in names.values():
+            names |= {key: "other" for key in names if is_nastran_s_other(key)}
     structs: dict[str, _Fields] = collections.defaultdict(dict)
     for variable in variables:
         struct, dot, field = variable.key.rpartition(".")

@@ -1,186 +1,238 @@
-"""Looks among the matrices that got no role for one that the model should have had."""
+"""Asks about a matrix that the model lacks, and about whatever got no role but could have one."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
 
 from .._errors import FileError
-from .._jax import warn
 from .formats.detect import suffix_of
 from .formats.entries import Triplets
 from .formats.triplets import as_triplets
-from .names import TABLE_SUFFIXES, name_of_file, sounds_structural
+from .names import TABLE_SUFFIXES, is_program_output, name_of_file, sounds_structural
 from .sources import glimpsed
 from .variables import (
+    Matrices,
     Roles,
     Variable,
     entries_of,
     fits_square,
+    inventory,
     is_matrix,
     is_own_transpose,
     is_shut,
-    list_labels,
     naming,
     own_name,
     shape_of,
 )
 
-_CONSTRAINTS = re.compile(r"(?i:constr)|(^|[.:_])(G|N|Cq|Aeq)($|[._])")
-_SUPPORTS = re.compile(r"fixed|constrained|clamped|dirichlet|support|^bc", re.IGNORECASE)
+_MASSES = re.compile(r"mass|inert|lump|^m(v|d|vec|diag)?$", re.IGNORECASE)
+_CONSTRAINTS = re.compile(r"(?i:constr)|^(G|N|Cq|Aeq)$")
+_SUPPORTS = re.compile(r"fix|constrained|clamped|dirichlet|support|spc|^bc", re.IGNORECASE)
 _LARGEST_GLIMPSE = 2**24  # bytes; a long record of results must not hold up every load
 
 
-def warn_of_leftovers(
-    roles: Roles,
-    unused: list[Variable],
-    given: Collection[str],
-    decimal: str | None,
-    is_lossy: bool,
+def refuse_leftovers(
+    roles: Roles, unused: list[Variable], given: Matrices, decimal: str | None, is_lossy: bool
 ) -> None:
-    """`given` are the matrices that the user chose or left out, and `is_lossy` says that they gave
-    structural damping.
+    """`given` is what the user chose or left out, which answers the questions on that matrix.
+
+    `is_lossy` says that they gave structural damping.
     """
-    stiffness = roles["K"]
-    unused = [v for variable in unused for v in _looked_into(variable, stiffness, decimal)]
-    _warn_of_misnamed(roles, unused, given)
-    strays = [v for v in unused if v.name in (None, "G") and is_matrix(v)]
-    strays += [v for v in unused if v.name in ("A", "B", "C", "D", "E") and _is_skew(v, stiffness)]
-    strays = [v for v in strays if entries_of(v).data.any()]
-    square = [v for v in strays if fits_square(v, stiffness) and "G" not in given]
-    if "D" in roles and "D" not in given:
-        _refuse_eigenvalues(roles, [v for v in strays if fits_square(v, stiffness)])
-    for variable in square + [roles[name] for name in roles if name == "D"]:
-        if sounds_structural(variable.key or variable.label):
-            square = [v for v in square if v is not variable]
-            if variable is not roles.get("D") and (is_lossy or "D" in given):
-                continue
-            fate = "was taken as viscous" if variable is roles.get("D") else "was not used"
-            warn(
-                f"{variable.label} is named like structural damping, the imaginary part of K, and "
-                f"{fate}. If it is η K, give instead loss_factor= (--loss-factor) and "
-                "viscous_at_hz= (--viscous-at-hz). Else divide it by 2π f, for the frequency f "
-                "that matters most, and give that as D under another name."
-            )
-    # One who chooses among symmetric matrices has seen the rest.
-    chose = "D" in given or ("D" in roles and not {"M", "K"}.isdisjoint(given))
-    if skew := [v for v in square if is_own_transpose(v, -1)]:
-        warn(
-            f"{skew[0].label} is skew-symmetric, like a gyroscopic matrix, and was not used. For "
-            f"a rotor's D + speed G, give {naming('G', skew[0].label)} and rotor_speed= "
-            f"(--rotor-speed) in rad/s. For a rotor at rest, give {naming('G', None)}."
-        )
-    elif square := [v for v in square if not (chose and is_own_transpose(v, 1))]:
-        label = square[0].label
-        warn(
-            f"{list_labels(square)} could belong to the model, being square like K, but went "
-            f"unused. For damping give {naming('D', label)}; for a gyroscopic matrix, "
-            f"{naming('G', label)} and rotor_speed= (--rotor-speed). Else give {naming('G', None)}."
-        )
-    if "N" not in given and "N" not in roles:
-        _warn_of_constraints(strays, shape_of(stiffness)[0])
+    leading = roles["K" if "K" in roles else "A"]
+    left = [v for variable in unused for v in _looked_into(variable, leading, decimal)]
+    left = [v for v in left if v.name != "other" and not (is_lossy and _is_structural(v))]
+    asking = (_of_mass, _of_damping, _of_square, _of_constraints) if "K" in roles else (_of_e,)
+    for ask in asking:
+        for question in ask(roles, left, given):
+            raise FileError(f"{question} {inventory([*roles.values(), *left])}")
 
 
-def _warn_of_constraints(strays: list[Variable], n: int) -> None:
-    for variable in strays:
-        (rows, columns), entries = shape_of(variable), entries_of(variable)
-        if _is_list_of_supports(variable, n):
-            warn(
-                f"{variable.label} is named like a list of supported rows, and was not used. If K "
-                "still has those rows, save the matrices without them, or give their rows of the "
-                f"identity as {naming('N', 'name')}. Else give {naming('N', None)}."
-            )
-            return
-        is_sparse = 2 * np.count_nonzero(entries.data) <= rows * columns
-        # A tie sums to zero, which tells transposed constraints from loads.
-        is_thin = is_sparse and (columns == n or (rows == n and not entries.sum()))
-        is_named = _CONSTRAINTS.search(variable.label) and max(rows, columns) == n
-        if rows != columns and max(rows, columns) <= n and (is_thin or is_named):
-            warn(
-                f"{variable.label} is {rows} by {columns}, like a matrix of constraints, and was "
-                f"not used. To impose N x = 0, give {naming('N', variable.label)}; if it is an "
-                f"output, {naming('C', variable.label)}. Else give {naming('N', None)}."
-            )
-            return
-
-
-def _is_list_of_supports(variable: Variable, n: int) -> bool:
-    if min(shape_of(variable)) != 1 or not _SUPPORTS.search(own_name(variable)):
-        return False
-    rows = np.real(entries_of(variable).data)
-    return max(shape_of(variable)) < n and bool(((rows == np.rint(rows)) & (rows <= n)).all())
-
-
-def _refuse_eigenvalues(roles: Roles, square: list[Variable]) -> None:
-    """MATLAB's [V, D] = eig(K, M) leaves a D in the workspace that is no damping."""
-    dense = [v for v in square if isinstance(v.value, np.ndarray) and v.key]
-    shapes = {shape_of(v) for v in dense + [roles[k] for k in "MDK" if k in roles]}
-    if not dense or len(shapes) > 1:
+def _of_mass(roles: Roles, left: list[Variable], given: Matrices) -> Iterator[str]:
+    if "M" in given:
         return
-    K, D = entries_of(roles["K"]), entries_of(roles["D"])
-    for variable in dense if (D.row == D.col).all() else ():
+    n = shape_of(roles["K"])[0]
+    vectors = [v for v in left if is_matrix(v) and sorted(shape_of(v)) == [1, n]]
+    if "M" in roles:
+        for variable in filter(_is_named_as_mass, vectors):
+            yield (
+                f"{variable.label} could hold masses, but {roles['M'].label} was taken for M. Add "
+                f"them to M in the file or, if that is whole, give {naming('M', roles['M'].label)}."
+            )
+        return
+    # Elsewhere E is the mass, and eigenvalue problems call it B.
+    others = left + [v for v in roles.values() if v.name in ("E", "B")]
+    fitting = [v for v in others if _is_square(v, roles)] + vectors
+    likely = [v for v in fitting + left if _is_named_as_mass(v)] + fitting
+    yield (
+        "Found no mass matrix M. Name its variable or file, as in "
+        f"{naming('M', likely[0].label if likely else 'mass.mtx')}, or take the identity with "
+        f"{naming('M', None)}."
+    )
+
+
+def _of_e(roles: Roles, left: list[Variable], given: Matrices) -> Iterator[str]:
+    """The lower half of a first-order system's E holds the mass."""
+    shape = shape_of(roles["A"])
+    for variable in left if "E" not in roles and "E" not in given else ():
+        if not is_matrix(variable) or shape_of(variable) != shape:
+            continue
+        i, j = entries_of(variable).nonzero()
+        # Gramians and their factors, which benchmarks come with, couple the two halves.
+        if (
+            _is_named_as_mass(variable)
+            or len(i)
+            and (i == j)[np.minimum(i, j) < shape[0] // 2].all()
+        ):
+            yield (
+                f"Found no matrix named E for E z' = A z + B u, and {variable.label} could be it. "
+                f"Give {naming('E', variable.label)}, or take the identity with "
+                f"{naming('E', None)}."
+            )
+
+
+def _of_damping(roles: Roles, left: list[Variable], given: Matrices) -> Iterator[str]:
+    if "D" in given:
+        return
+    if "D" in roles and (vectors := _eigenvectors(roles, left)):
+        yield (
+            f"{roles['D'].label} holds the eigenvalues that go with {vectors.label}, so it seems "
+            f"to be no damping matrix. Give {naming('D', None)}, or name the damping."
+        )
+    for variable in left if "D" not in roles else ():
+        name = name_of_file(variable.path) if variable.path and is_shut(variable) else variable.name
+        if variable.value is None and name == "D":
+            yield (
+                f"{variable.label} should be a damping matrix, but cannot be read as one. Export "
+                f"it in another format (from Ansys, by HBMAT), or give {naming('D', None)}."
+            )
+    inputs = roles.get("B")
+    if inputs and "B" not in given and "D" not in roles and _is_square(inputs, roles):
+        if not _are_unit_vectors(inputs) and is_own_transpose(inputs, 1):
+            yield (
+                f"{inputs.label} is square and symmetric, so it could be the inputs or, as in "
+                f"Nastran, the damping. Say which: {naming('B', inputs.label)}, or "
+                f"{naming('D', inputs.label)}."
+            )
+
+
+def _of_square(roles: Roles, left: list[Variable], given: Matrices) -> Iterator[str]:
+    if given.get("G", "") is None:
+        return
+    for variable in left:
+        if variable.name not in (None, *"ABCDEG") or not _is_square(variable, roles):
+            continue
+        label, is_skew = variable.label, is_own_transpose(variable, -1)
+        if ("D" in given and not is_skew) or not entries_of(variable).data.any():
+            continue
+        if variable.name in ("B", "C") and _are_unit_vectors(variable):
+            continue
+        gyroscopic = f"{naming('G', label)} and rotor_speed= (--rotor-speed) in rad/s"
+        if is_skew:
+            ways = f"For a rotor's D + speed G, give {gyroscopic}."
+        elif _is_structural(variable):
+            ways = (
+                "It is named like structural damping, the imaginary part of K. If it is η K, give "
+                "loss_factor= (--loss-factor) and viscous_at_hz= (--viscous-at-hz). Else divide it "
+                "by 2π f, for the frequency f that matters most, and give that as D."
+            )
+        else:
+            ways = f"If it is the damping, give {naming('D', label)}."
+        yield (
+            f"{label} is square like K, but has no role. {ways} If the model has no further "
+            f"matrix, give {naming('G', None)}."
+        )
+
+
+def _of_constraints(roles: Roles, left: list[Variable], given: Matrices) -> Iterator[str]:
+    if "N" in given or "N" in roles:
+        return
+    n, none = shape_of(roles["K"])[0], f"If it is not, give {naming('N', None)}."
+    for variable in left:
+        if variable.name not in (None, "G") or not _has_numbers(variable):
+            continue
+        (rows, columns), label = shape_of(variable), variable.label
+        if min(rows, columns) == 1 and _could_list_rows(variable, n):
+            yield (
+                f"{label} could be a list of fixed rows, but has no role. If it is, and K still "
+                "has those rows, save the matrices without them, or give their rows of the "
+                f"identity as {naming('N', 'name')}. {none}"
+            )
+        elif rows != columns and max(rows, columns) == n and _could_tie(variable, n):
+            yield (
+                f"{label} could be a matrix of constraints, but has no role. To impose N x = 0, "
+                f"give {naming('N', label)}. {none}"
+            )
+
+
+def _could_list_rows(variable: Variable, n: int) -> bool:
+    """By its name, or as several different whole numbers, none beyond the last row."""
+    count, is_named = max(shape_of(variable)), bool(_SUPPORTS.search(own_name(variable)))
+    if count > n:
+        return False
+    values = entries_of(variable).toarray().ravel()
+    if not np.isin(values, np.arange(n + 1)).all():
+        return False
+    return is_named or 1 < len(np.unique(values)) == count < n
+
+
+def _could_tie(variable: Variable, n: int) -> bool:
+    """A tie sums to zero, which tells transposed constraints from loads."""
+    entries, (rows, columns) = entries_of(variable), shape_of(variable)
+    count = np.count_nonzero(entries.data)
+    is_thin = 2 * count <= rows * columns and (columns == n or not entries.sum())
+    return bool(count and (is_thin or _CONSTRAINTS.search(own_name(variable))))
+
+
+def _eigenvectors(roles: Roles, left: list[Variable]) -> Variable | None:
+    """MATLAB's [V, D] = eig(K, M) leaves a D in the workspace that is no damping."""
+    shapes = {shape_of(roles[name]) for name in "MDK" if name in roles}
+    for variable in (
+        v for v in left if isinstance(v.value, np.ndarray) and {shape_of(v)} == shapes
+    ):
+        K, D = entries_of(roles["K"]), entries_of(roles["D"])
         # One sum of the eigenvectors stands for them all.
         forces, motion = K @ variable.value.sum(axis=1), variable.value @ D.diagonal()
         inertia = entries_of(roles["M"]) @ motion if "M" in roles else motion
         if np.linalg.norm(forces - inertia) < 1e-6 * np.linalg.norm(forces):
-            raise FileError(
-                f"{roles['D'].label} holds the eigenvalues that go with {variable.label}, so it "
-                f"seems to be no damping matrix. Give {naming('D', None)}, or name the damping."
-            )
+            return variable
+    return None
 
 
-def _warn_of_misnamed(roles: Roles, unused: list[Variable], given: Collection[str]) -> None:
-    """B is the damping in Nastran, and C in most books, even beside some other D."""
-    if "D" in given or ("M" not in roles and "M" not in given):  # then B may be the mass
-        return
-    names = ("C",) if "D" in roles else ("B",)
-    inputs = [roles["B"]] if "B" in roles and "B" not in given else []
-    for variable in unused + inputs:
-        if variable.name in names and _is_like_damping(variable, roles):
-            fate = "was taken for the inputs" if variable is roles.get("B") else "went unused"
-            warn(
-                f"{variable.label} is square and symmetric, like a damping matrix, but {fate}. If "
-                f"it is the damping, give {naming('D', variable.label)}; if not, "
-                f"{naming('D', roles['D'].label if 'D' in roles else None)}."
-            )
+def _has_numbers(variable: Variable) -> bool:
+    is_numeric = variable.value is not None and not isinstance(variable.value, str)
+    return is_numeric and len(shape_of(variable)) == 2 and 0 not in shape_of(variable)
 
 
-def _is_like_damping(variable: Variable, roles: Roles) -> bool:
-    """Ports on every unknown are square too, but then are unit vectors, or M or K themselves."""
-    if not _is_square(variable, roles["K"]):
-        return False
-    entries = entries_of(variable)
-    others = [entries_of(roles[name]) for name in "MDK" if name in roles]
-    if np.isin(entries.data, (0, 1)).all() or not is_own_transpose(variable, 1):
-        return False
-    return not any(A.shape == entries.shape and not abs(A - entries).sum() for A in others)
+def _is_square(variable: Variable, roles: Roles) -> bool:
+    return is_matrix(variable) and fits_square(variable, roles["K"])
 
 
-def _is_skew(variable: Variable, stiffness: Variable) -> bool:
-    return _is_square(variable, stiffness) and is_own_transpose(variable, -1)
+def _is_named_as_mass(variable: Variable) -> bool:
+    return variable.name == "M" or bool(_MASSES.search(own_name(variable)))
 
 
-def _is_square(variable: Variable, stiffness: Variable) -> bool:
-    is_square = is_matrix(variable) and len(set(shape_of(variable))) == 1
-    return is_square and fits_square(variable, stiffness)
+def _is_structural(variable: Variable) -> bool:
+    return sounds_structural(variable.key or variable.label)
 
 
-def _looked_into(variable: Variable, stiffness: Variable, decimal: str | None) -> list[Variable]:
-    """The matrix in a table whose name says nothing, or in a B that indices replace."""
-    path = variable.path
-    if (
-        is_shut(variable)
-        and path
-        and (suffix_of(path) in TABLE_SUFFIXES or name_of_file(path) == "B")
-    ):
-        if path.stat().st_size <= _LARGEST_GLIMPSE:
-            variable, *others = glimpsed(path, decimal)
-            if others:
-                return [variable, *others]
-    if isinstance(stiffness.value, Triplets) and isinstance(table := variable.value, np.ndarray):
-        least = 2 if variable.name == "G" else 4
-        if not variable.key and table.shape[1:] == (3,) and len(table) >= least:
+def _are_unit_vectors(variable: Variable) -> bool:
+    return bool(np.isin(entries_of(variable).data, (0, 1)).all())
+
+
+def _looked_into(variable: Variable, leading: Variable, decimal: str | None) -> list[Variable]:
+    """What a file holds whose name says nothing, or a B that indices replace."""
+    path, found = variable.path, [variable]
+    if is_shut(variable) and path and suffix_of(path) != ".full":
+        is_small = path.stat().st_size <= _LARGEST_GLIMPSE
+        is_data = suffix_of(path) in (*TABLE_SUFFIXES, ".bdf") or name_of_file(path) == "B"
+        if is_program_output(path) or (is_data and is_small):
+            found = glimpsed(path, decimal)
+    table = found[0].value
+    if isinstance(leading.value, Triplets) and isinstance(table, np.ndarray) and not found[0].key:
+        # A disc's gyroscopic matrix has two entries. Fewer than four lines may be anything.
+        if table.shape[1:] == (3,) and len(table) >= (2 if found[0].name == "G" else 4):
             with suppress(FileError):
-                return [variable._replace(value=as_triplets(table.real))]
-    return [variable]
+                return [found[0]._replace(value=as_triplets(table.real))]
+    return found

@@ -3,21 +3,21 @@
 import dataclasses
 import os
 import sys
-import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy.sparse
 
-from .._errors import ArgumentError, FileError
-from .._jax.matrices import MatrixLike
+from .._errors import ArgumentError
+from .._jax.matrices import MatrixLike, is_sparse
 from .._reduction.result import Reduction
 from .._systems.constraints.constrain import constrain
 from .._systems.labels import Labels, labelled, labels_of
 from .._systems.modal_damping import ModalDamping, with_dampers
+from .._systems.one_sided import KEEP_ALL, Triangular, checked_answers
 from .._systems.second_order import SecondOrderSystem, checked_rigid_count, replace
 from .._systems.split import as_single
 from .assembly import assemble
@@ -32,6 +32,7 @@ from .saved_parametric import Parametric
 from .sources import VERSION_KEY, files_in, job_files
 from .unknowns import Unknowns
 from .variables import Matrices, Say
+from .wedges import may_be_a_wedge, of_whole_ring
 
 Place: TypeAlias = int | tuple[int, int] | str
 Indices: TypeAlias = int | str | Sequence[Place] | Mapping[str, Place] | np.ndarray
@@ -53,7 +54,7 @@ def load(
     acceleration_outputs: Indices | None = None,
     positions: Indices | None = None,
     velocities: Indices | None = None,
-    triangular: str | Sequence[str] = (),
+    triangular: Triangular = (),
     decimal: str | None = None,
     quiet: bool = False,
     **matrices: MatrixLike,
@@ -79,26 +80,26 @@ def load(
             file, counted from 0, or a pair (node, dof) or "node:dof". A mapping gives them names,
             as in {"tip": (2135, 3)}. A pair must stand in a list or a mapping. Any kind of output
             replaces all of C, Cv and Ca.
-        triangular: Those of "M", "D" and "K" that are truly triangular, and are not to be mirrored.
+        triangular: For an M, D or K that couples its unknowns one way only: `{"K": "mirror"}` if
+            it is one triangle of a symmetric matrix, and `{"K": "keep"}`, or just "K", if it is
+            whole.
         decimal: "." or ",", for a table whose decimal mark is ambiguous.
         quiet: Whether to say nothing on stderr.
         **matrices: For any of M, D, K, B, C, Cv, Ca, X0, V0, the first-order A and E, a rotor's G,
             or the N of constraints N x = 0: a variable's name, a file, "file:variable", an array,
-            or None to leave it out.
+            or None to leave it out. `M=None` is the identity. `G=None` and `N=None` say that no
+            further square matrix, and no constraint or fixed row, is part of the model.
 
     Returns:
-        A `SecondOrderSystem`. A file from `save`, read with no matrices, indices, damping or count
-            beside it, gives what was saved, whole.
+        A `SecondOrderSystem`, which may lack damping and ports. A file from `save`, read with no
+            matrices, indices, damping or count beside it, gives what was saved, whole.
 
     Raises:
-        FileError: If a file is missing, corrupt or ambiguous, or the model has no stiffness,
-            damping or output.
+        FileError: If a file is missing, corrupt or ambiguous, if there is no stiffness or mass,
+            or if something that could belong to the model has no role.
         ArgumentError: If an option is unknown or invalid, or contradicts another.
         ModelError: If the matrices make no valid system, or A is not in companion form.
         TooLargeError: If a file or a matrix cannot fit in memory.
-
-    Warns:
-        JaxmorWarning: A matrix that could belong to the model was not used.
     """
     say: Say = (lambda line: None) if quiet else partial(print, file=sys.stderr)
     chosen = (inputs, outputs, velocity_outputs, acceleration_outputs, positions, velocities)
@@ -107,7 +108,11 @@ def load(
         rayleigh, damping_ratios, viscous_at_hz, loss_factor, damping_ratio, rotor_speed
     )
     found = gather(path, matrices, indices, damping, rigid_modes, decimal, say, triangular)
-    return complete(found) if isinstance(found, dict) else found
+    if not isinstance(found, dict):
+        return found
+    for lack in missing(found):
+        say(f"the model has {lack}")
+    return complete(found)
 
 
 def gather(
@@ -118,14 +123,14 @@ def gather(
     rigid_modes: int | None,
     decimal: str | None,
     say: Say,
-    triangular: str | Sequence[str] = (),
+    triangular: Triangular = (),
 ) -> Matrices | Saved | Parametric:
     """What `save` wrote, or else the arguments of a system by name, which may lack some.
 
-    Beside them are "labels", and perhaps the constraints "N" and the names "triangular".
+    Beside them are "labels", and perhaps the constraints "N".
     """
     indices = {option: chosen for option, chosen in indices.items() if chosen is not None}
-    triangular = _checked_triangular(triangular)
+    answers = checked_answers(triangular)
     _check_arguments(path, matrices, indices, decimal)
     path, contents, saved = None if path is None else Path(path).expanduser(), None, None
     files = [] if path is None else files_in(path) if path.is_dir() else job_files(path)
@@ -149,20 +154,20 @@ def gather(
     if saved is not None and "D" not in matrices:
         matrices, damping = _with_saved_ratios(saved, matrices, damping)
     replaced = {name for option in indices for name in replaced_by(option)}
-    wishes = Wishes(matrices, replaced, damping, triangular, decimal)
+    wishes = Wishes(matrices, replaced, damping, answers, decimal)
     roles = chosen_variables(path, files, contents, wishes, say)
     found, unknowns = assemble(roles, say)
-    if indices and "K" in roles:
+    if "K" in roles and (indices or may_be_a_wedge(roles, unknowns)):
         unknowns = unknowns._replace(deck=deck_beside(roles["K"]))
+        found = of_whole_ring(found, roles, unknowns, "inputs" in indices, say)
     labels = _surviving(labels_of(saved), matrices)
     if same_rows:
         unknowns = Unknowns.of_saved(labels.numbering, unknowns.size)
     else:
         labels = dataclasses.replace(labels, numbering=unknowns.numbering())
-    with _accepting(triangular):
-        found = damping.added_to(found, say)
+    found = damping.added_to(found, say)
     found, labels = with_ports(found, indices, unknowns, labels, say)
-    options = {"labels": labels, "rigid_modes": rigid_modes, "triangular": triangular or None}
+    options = {"labels": labels, "rigid_modes": rigid_modes}
     return found | {name: value for name, value in options.items() if value is not None}
 
 
@@ -178,25 +183,16 @@ def missing(matrices: Matrices) -> list[str]:
 
 
 def complete(matrices: Matrices) -> SecondOrderSystem:
-    """The system. It may lack a drive, which `with_initial` can add, but nothing else."""
-    if "D" not in matrices or matrices.keys().isdisjoint(OUTPUTS):
-        raise FileError(" ".join(f"The model has {lack}." for lack in missing(matrices)))
-    given = dict(matrices)
+    """The system, with a D of zeros if there is no damping."""
+    given, n = dict(matrices), matrices["K"].shape[0]
     labels, constraints = given.pop("labels", Labels()), given.pop("N", None)
-    with _accepting(given.pop("triangular", ())):
-        system = SecondOrderSystem(**given)
+    if "D" not in given:  # whole numbers take on the precision of the other matrices
+        zeros: Any = scipy.sparse.csr_array if is_sparse(given["K"]) else np.zeros
+        given["D"] = zeros((n, n), dtype=np.int8)
+    system = SecondOrderSystem(**given, triangular=KEEP_ALL)
     if constraints is not None:
         system = constrain(system, constraints, rigid_modes=system.rigid_modes)
     return labelled(system, labels)
-
-
-@contextmanager
-def _accepting(triangular: tuple[str, ...]) -> Iterator[None]:
-    """Silences the warning of one triangle. A D that is made from such a K is triangular too."""
-    with warnings.catch_warnings() if triangular else nullcontext():
-        if triangular:
-            warnings.filterwarnings("ignore", ".* has entries only (above|below) its diagonal")
-        yield
 
 
 def _with_saved_ratios(
@@ -215,13 +211,6 @@ def _surviving(labels: Labels, matrices: Matrices) -> Labels:
     ports = ("inputs", "outputs", "positions", "velocities")
     lost = [port for port in ports if not matrices.keys().isdisjoint(replaced_by(port))]
     return dataclasses.replace(labels, **dict.fromkeys(lost))
-
-
-def _checked_triangular(names: object) -> tuple[str, ...]:
-    listed = tuple(names) if isinstance(names, Iterable) else (names,)
-    if not all(isinstance(name, str) and name in ("M", "D", "K") for name in listed):
-        raise ArgumentError(f"triangular takes some of the names M, D and K; got {names!r}.")
-    return tuple(map(str, listed))
 
 
 def _check_arguments(

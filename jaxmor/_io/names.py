@@ -26,8 +26,10 @@ _FILLERS = {"matrix", "mat", "sparse", "dense", "global", "mmf", "hb"}
 # Nastran's sets, as in KAA, MGG, BXX and K2GG. Its B is the damping.
 _NASTRAN = re.compile(r"([KMB])2?([ADFGHJLNPTX])\2X?(#\d+)?")
 _QUALIFIED = re.compile(r"([kmd])(?:mat|matrix|glob|global)?")
-_LIKE_MASS = re.compile(r"m(s|g|m|aa|gg|ff|glob(al)?|full|mat(rix)?|sys)?|.*(mass|inert|lump).*")
-_LIKE_LOAD = re.compile(r"f|fext|rhs|.*(forc|load).*")
+# What Nastran writes beside a superelement's matrices: recovery, modes, loads and partitions.
+_NASTRAN_OTHERS = re.compile(
+    r"(M(UG|ES|EE|EF|QG)1O?|MQMGO?|PHI\w*|P[AGHX]X?|R?VAX?|G[PD]XX)(#\d+)?"
+)
 _STRUCTURAL = re.compile(
     r"dmps|(^|[^a-z])k4([a-z])\2|(struct(ural)?|hyster[a-z]*)[._\- ]?damp", re.I
 )
@@ -43,17 +45,12 @@ def name_in_nastran(key: str) -> str | None:
     return found and found[1].replace("B", "D")
 
 
+def is_nastran_s_other(key: str) -> bool:
+    return bool(_NASTRAN_OTHERS.fullmatch(key.upper()))
+
+
 def name_of_file(path: Path) -> str | None:
     return plain_name_of_file(path) or _name_within(path)
-
-
-def sounds_like_mass(name: str) -> bool:
-    """As Mg, M_full and lumped do, which are too loose to be taken for M unasked."""
-    return any(map(_LIKE_MASS.fullmatch, _words_of(name)))
-
-
-def sounds_like_load(name: str) -> bool:
-    return any(map(_LIKE_LOAD.fullmatch, _words_of(name)))
 
 
 def sounds_structural(name: str) -> bool:
@@ -90,7 +87,7 @@ def job_of_file(path: Path) -> str:
     """What is left of its name without the matrix's own, which a model's files share."""
     own = {*_SYNONYMS, *_LONG_WORDS, *_FILLERS}
     words = [re.sub(f"({'|'.join(_LONG_WORDS)})$", "", w) for w in _words(path) if w not in own]
-    words = [w for w in words if not (_QUALIFIED.fullmatch(w) or _LIKE_MASS.fullmatch(w))]
+    words = [w for w in words if not _QUALIFIED.fullmatch(w)]
     # Abaqus numbers each file by its step, and K and M may come from different steps.
     if words and words[-1].isdigit() and re.search(r"(STIF|MASS|DMPV)\d+\.", path.name.upper()):
         words.pop()
@@ -109,11 +106,7 @@ def _name_within(path: Path) -> str | None:
 
 
 def _words(path: Path) -> list[str]:
-    return _words_of(stem_of(path))
-
-
-def _words_of(name: str) -> list[str]:
-    return [word.lower() for word in WORD.findall(name)]
+    return [word.lower() for word in WORD.findall(stem_of(path))]
 
 
 def _may_hold_a_matrix(path: Path) -> bool:

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 import numpy as np
 
 from .._errors import ArgumentError
-from .._jax import warn
 from .._systems.labels import Labels
 from .names import OUTPUTS
 from .unknowns import Unknowns
@@ -33,11 +32,8 @@ def with_ports(
 ) -> tuple[Matrices, Labels]:
     """With unit vectors for the options, and with their labels in place of those in `labels`."""
     units, names, seen = {}, {}, []
-    if unknowns.deck and unknowns.deck.is_axisymmetric:
-        warn(
-            "The deck has axisymmetric elements, which CalculiX exports as a wedge of 2 degrees. "
-            "An input is a force on that wedge: for one on the whole ring, divide it by 180."
-        )
+    if unknowns.deck and unknowns.deck.is_local and unknowns.deck.turned:
+        say("the export has GLOBAL=NO: a node with a *TRANSFORM has its own directions")
     for option, name in INDEXED.items():
         if option not in indices:
             continue

@@ -8,6 +8,7 @@ from .._errors import ArgumentError, ModelError
 from .._jax.matrices import MatrixLike, is_sparse, to_scipy
 from .._systems.acceleration import force_weights, state_outputs
 from .._systems.damping_forms import with_damping_matrix
+from .._systems.one_sided import KEEP_ALL
 from .._systems.second_order import SecondOrderSystem, output_matrices
 from .._systems.split import System, parts
 
@@ -85,4 +86,4 @@ def from_pymor(model: "SecondOrderModel", mu: object = None) -> SecondOrderSyste
             "model.with_(D=None), and add D back after the reduction. If it stands for "
             "accelerations, give those to SecondOrderSystem as Ca."
         )
-    return SecondOrderSystem(M, E, K, B, Cp, Cv)
+    return SecondOrderSystem(M, E, K, B, Cp, Cv, triangular=KEEP_ALL)

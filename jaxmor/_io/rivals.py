@@ -4,10 +4,9 @@ from collections import Counter
 from collections.abc import Collection
 
 from .._errors import FileError
-from .._jax import warn
 from .formats.detect import CALCULIX, stem_of, suffix_of
-from .names import WORD, name_of_file
-from .variables import Roles, Variable, is_scalar, is_shut, naming
+from .names import WORD, name_of_file, set_in_nastran
+from .variables import Roles, Variable, is_listed, is_scalar, is_shut, list_labels, naming
 
 
 def kinship(a: Variable, b: Variable) -> int:
@@ -15,7 +14,7 @@ def kinship(a: Variable, b: Variable) -> int:
     return (_words(a) & _words(b)).total()
 
 
-def warn_of_rivals(roles: Roles, unused: list[Variable], given: Collection[str]) -> None:
+def refuse_rivals(roles: Roles, unused: list[Variable], given: Collection[str]) -> None:
     """A matrix may be the only one of its kind, and yet belong to a K that was passed over."""
     stiffness, rivals = roles["K"], list(filter(_is_stiffness, unused))
     for name, variable in roles.items():
@@ -23,8 +22,8 @@ def warn_of_rivals(roles: Roles, unused: list[Variable], given: Collection[str])
             continue
         rival = max(rivals, key=lambda other: kinship(variable, other))
         if kinship(variable, rival) > kinship(variable, stiffness):
-            warn(
-                f"{variable.label} was taken for {name}, but by its name it goes with "
+            raise FileError(
+                f"{variable.label} could be {name}, but by its name it goes with "
                 f"{rival.label}, not with {stiffness.label}. Leave it out with "
                 f"{naming(name, None)}, or keep it with {naming(name, variable.label)}."
             )
@@ -38,6 +37,18 @@ def refuse_mixed_jobs(roles: Roles, given: Collection[str]) -> None:
         raise FileError(
             f"{roles['K'].label} and {mass} are of different jobs. Put the job's own .mas beside "
             f"its .sti or, if they do fit, give {naming('M', mass)}."
+        )
+
+
+def refuse_mixed_sets(roles: Roles, given: Collection[str]) -> None:
+    """Without labels, only their names show that KHH and MAA have different unknowns."""
+    square = {name: roles[name] for name in "KMD" if name in roles and name not in given}
+    named = {k: v for k, v in square.items() if set_in_nastran(v.key) and not is_listed(v)}
+    if len({set_in_nastran(v.key) for v in named.values()}) > 1:
+        names = " and ".join(naming(name, variable.label) for name, variable in named.items())
+        raise FileError(
+            f"{list_labels(list(named.values()))} are of different sets of Nastran's unknowns. "
+            f"Export all for one set or, if they do fit, give {names}."
         )
 
 

@@ -4,7 +4,6 @@ import numpy as np
 import scipy.sparse
 
 from .._errors import FileError
-from .._jax import warn
 from .rivals import kinship
 from .variables import (
     Roles,
@@ -111,11 +110,9 @@ def assign_roles(
     seen, other = roles["Ca"], output or roles["Cv"]
     if seen and other and "Ca" not in given and sorted(shape_of(seen)) != sorted(shape_of(other)):
         if not is_scalar(other) and not is_scalar(seen):
-            roles["Ca"] = None
-            warn(
-                f"{seen.label} has another shape than {other.label}, so it was not used as the "
-                "output of accelerations. Pad them with rows of zeros, or give "
-                f"{naming('Ca', None)}."
+            raise FileError(
+                f"{seen.label} has another shape than {other.label}, so it cannot be the output of "
+                f"accelerations. Pad them with rows of zeros, or give {naming('Ca', None)}."
             )
     return _checked(roles | {"M": choose("M"), "D": damping, "K": stiffness, "C": output})
 

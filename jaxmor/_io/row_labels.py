@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 
 from .._errors import FileError
-from .._jax import warn
 from .formats.ansys_mapping import keys_of_nodes, read_mapping
 from .formats.calculix import read_dof
 from .formats.deck import Deck, read_deck
@@ -29,6 +28,7 @@ def with_row_labels(roles: Roles, say: Say) -> tuple[Roles, set[str]]:
             continue
         if path not in lists:
             if (keys := _listed_keys(path, variable)) is None:
+                say(f"{path.name} does not list nodes and directions, so the rows have no labels")
                 continue
             lists[path] = keys
             say(f"took {path.name} for the rows' nodes and directions")
@@ -76,7 +76,6 @@ def _listed_keys(path: Path, variable: Variable) -> np.ndarray | None:
         # A list that starts well and ends badly is damaged, and that is an error.
         is_ours |= any(len(reader(line)) for line in text.lstrip().split("\n", 9)[:9])
     if not is_ours:
-        warn(f"{path.name} does not list nodes and directions as jaxmor knows them. It is unused.")
         return None
     with reading(path):
         return reader(text or read_text(path))
@@ -102,13 +101,15 @@ def _list_beside(variable: Variable) -> Path | None:
 
 def _mapping_vectors(folder: Path) -> list[Path]:
     """Ansys's vector BACK, if just one file is named like it. FORWARD is its inverse."""
-    found = []
     with suppress(FileError):
-        for path in files_in(folder):
-            name, is_table = path.name.lower(), suffix_of(path) in MATRIX_SUFFIXES + TABLE_SUFFIXES
-            if is_table and ("mapping" in name or "mapback" in name) and "forw" not in name:
-                found.append(path)
-    return found if len(found) == 1 else []
+        if len(found := list(filter(is_mapping_vector, files_in(folder)))) == 1:
+            return found
+    return []
+
+
+def is_mapping_vector(path: Path) -> bool:
+    name, is_table = path.name.lower(), suffix_of(path) in MATRIX_SUFFIXES + TABLE_SUFFIXES
+    return is_table and ("mapping" in name or "mapback" in name) and "forw" not in name
 
 
 def _keys_by_vector(path: Path, shape: tuple[int, ...]) -> np.ndarray | None:

@@ -10,12 +10,13 @@ import numpy as np
 from .._errors import ArgumentError, FileError, JaxmorError
 from .._jax import is_traced
 from .._jax.matrices import is_sparse, to_device, to_scipy
+from .._reduction.output_errors import of_one_output
 from .._reduction.result import Reduction
 from .._systems.band import checked_band
 from .._systems.channels import Channels
 from .._systems.modal_damping import ModalDamping
 from .._systems.results import RESULTS, SAVED_RESULTS, result_of
-from .._systems.second_order import SecondOrderSystem
+from .._systems.second_order import SecondOrderSystem, output_count
 from .._systems.split import SplitSystem, System, as_single, parts
 from .atomic import replacing
 from .formats.matlab import write_mat
@@ -38,6 +39,7 @@ WRITERS = {".npz": write_npz, ".mat": write_mat}
 _AXES = {
     "errors": 0,
     "norms": 0,
+    "output_errors": 1,
     "singular_values": 1,
     "V": 2,
     "Vv": 2,
@@ -208,14 +210,19 @@ def _read_reduction(variables: Matrices, model: System, version: int) -> Reducti
         shapes = [(), (value.size,), value.shape if value.ndim == 2 else (-1, -1)]
         return to_device(value.reshape(shapes[_AXES[name]]))
 
-    lifts_velocities = version == 2 or not {"Vv", "input_Vv"}.isdisjoint(variables)
+    is_there = {
+        "Vv": version == 2 or not {"Vv", "input_Vv"}.isdisjoint(variables),
+        "output_errors": "input_output_errors" in variables,
+    }
     fields: dict[str, Any] = {
         name: array(name, name)
         if name in variables
         else Channels(*(array(f"{channel}_{name}", name) for channel in Channels._fields))
         for name in _AXES
-        if lifts_velocities or name != "Vv"
+        if is_there.get(name, True)
     }
+    if not is_there["output_errors"] and output_count(parts(model).input) == 1:
+        fields["output_errors"] = of_one_output(fields["errors"], fields["norms"])
     band = np.ravel(variables["band_hz"]) if "band_hz" in variables else None
     failure = variables.get("result")
     failure = getattr(RESULTS, failure if failure in SAVED_RESULTS else "unrecorded")

@@ -18,6 +18,7 @@ from .._systems.band import checked_band
 from .._systems.channels import Channels
 from .._systems.labels import labelled, labels_of
 from .._systems.modal_damping import ModalDamping, with_dampers
+from .._systems.one_sided import KEEP_ALL
 from .._systems.parametric import (
     ParametricSystem,
     Varying,
@@ -100,7 +101,7 @@ def _read_family(variables: Matrices, prefix: str, dtype: np.dtype, box: Box) ->
         if "damping_ratio" in own:
             ratios = read_damping(own["damping_ratio"], own.get("damping_hertz"))
             given["D"] = with_dampers(ratios, given.get("D"))
-        return ParametricSystem(**given, rigid_modes=count)
+        return ParametricSystem(**given, rigid_modes=count, triangular=KEEP_ALL)
 
 
 def _read_varying(variables: Matrices, name: str, dtype: np.dtype, box: Box) -> Varying:

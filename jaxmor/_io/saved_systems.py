@@ -7,6 +7,7 @@ import numpy as np
 from .._errors import JaxmorWarning
 from .._jax.matrices import MatrixLike, common_dtype, is_sparse, to_device
 from .._systems.modal_damping import ModalDamping, fitted_damping
+from .._systems.one_sided import KEEP_ALL
 from .._systems.second_order import MATRIX_NAMES, SecondOrderSystem, replace
 from .variables import Matrices
 
@@ -36,7 +37,7 @@ def read_system(variables: Matrices, prefix: str, dtype: np.dtype) -> SecondOrde
         if is_sparse(matrix) and max(matrix.shape) > sum(other.size for other in given.values()):
             raise ValueError(f"{prefix}{name} claims the shape {matrix.shape}")
     count = variables.get(f"{prefix}rigid_modes")
-    with warnings.catch_warnings():  # of one triangle, which a kept mode's block may well be
+    with warnings.catch_warnings():  # a large ratio was warned of when it was given
         warnings.simplefilter("ignore", JaxmorWarning)
         modal = {field: given.pop(name) for name, field in _MODAL.items() if name in given}
         damping = {"D": read_damping(**modal)} if modal else {}
@@ -44,7 +45,7 @@ def read_system(variables: Matrices, prefix: str, dtype: np.dtype) -> SecondOrde
             raise ValueError(f"it has both {prefix}D and {prefix}damping_ratio")
         if given["M"].shape != (0, 0):
             count = None if count is None else int(count.item())
-            return SecondOrderSystem(**given, **damping, rigid_modes=count)
+            return SecondOrderSystem(**given, **damping, rigid_modes=count, triangular=KEEP_ALL)
     common_dtype(given)  # of an empty channel
     fields = {name: to_device(matrix) for name, matrix in given.items()}
     fields |= {name: fitted_damping(D, 0, dtype) for name, D in damping.items()}

@@ -2,12 +2,10 @@
 
 import os
 import re
-import warnings
 from contextlib import suppress
 from pathlib import Path
 
 from .._errors import FileError
-from .._jax import warn
 from .formats.detect import CALCULIX, read_file, stem_of, suffix_of
 from .formats.entries import NodalMatrix
 from .layouts import with_names
@@ -75,12 +73,8 @@ def folder_variables(
             continue
         if name == "D" and not is_plain:
             # modalDamping.txt is no part of K.txt's model, as rotorDamping.txt is of rotorK.txt's.
-            if job_of_file(path) not in map(job_of_file, stiffnesses):
-                found[path] = [v._replace(name=None) for v in glimpsed(path, decimal)]
-            elif "K" in plain and glimpsed(path, decimal)[0].value is None:
-                warn(f"{path.name} is named like a damping matrix, but cannot be read as one.")
-            else:
-                found[path] = _opened(path, decimal, say)
+            is_own = job_of_file(path) in map(job_of_file, stiffnesses)
+            found[path] = [v if is_own else v._replace(name=None) for v in glimpsed(path, decimal)]
         elif (name and name != "G") or suffix_of(path) in CONTAINER_SUFFIXES:
             found[path] = _opened(path, decimal, say)
         elif name or suffix_of(path) in MATRIX_SUFFIXES:
@@ -98,7 +92,7 @@ def folder_variables(
     if outputs and len(errors) == len(outputs):
         raise errors[0]
     data = {suffix_of(path) for path in paths} & {*MATRIX_SUFFIXES, *TABLE_SUFFIXES}
-    if not (outputs or data or names - {None}):
+    if not (outputs or data or names - {None, "other"}):
         # A job that was run without its export lines: the refusal of its files gives them.
         for path in (path for path in paths if suffix_of(path) in (".inp", ".odb", ".op2")):
             read_file(path)
@@ -107,7 +101,7 @@ def folder_variables(
 
 def glimpsed(path: Path, decimal: str | None) -> list[Variable]:
     """The variables of a file that need not hold any, so that its faults are no errors."""
-    with suppress(FileError, MemoryError), warnings.catch_warnings(action="ignore"):
+    with suppress(FileError, MemoryError):
         if variables := _opened(path, decimal, lambda line: None):
             return variables
     return [Variable(path.name, None, None, path)]
@@ -115,9 +109,15 @@ def glimpsed(path: Path, decimal: str | None) -> list[Variable]:
 
 def _opened(path: Path, decimal: str | None, say: Say) -> list[Variable]:
     contents = read_file(path, decimal, name_of_file(path) in SQUARE)
-    if VERSION_KEY in contents:  # an earlier result, saved beside its model
-        return [Variable(path.name, None, None, path)]
+    if is_result(contents):  # saved beside its model
+        return [Variable(path.name, "other", None, path)]
     return file_variables(path, contents, say, f"{path.name}:")
+
+
+def is_result(contents: Matrices) -> bool:
+    """Whether `save` or the command `modes` wrote these."""
+    names = contents.keys()
+    return VERSION_KEY in names or ({"frequencies_hz", "shapes"} <= names and "K" not in names)
 
 
 def named_variable(

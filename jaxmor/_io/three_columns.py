@@ -5,7 +5,6 @@ from contextlib import suppress
 import numpy as np
 
 from .._errors import FileError
-from .._jax import warn
 from .formats.detect import reading
 from .formats.entries import Triplets
 from .formats.triplets import as_triplets
@@ -34,31 +33,33 @@ def settled(square: list[tuple[str, Variable]], say: Say) -> dict[str, Variable]
     # The others show the size, and whether the program writes lists.
     sure = [v for _, v in square if v.label not in lists and not is_scalar(v)]
     sizes = {max(shape_of(v)) for v in sure if not is_listed(v)}
-    beside_lists = any(map(is_listed, sure)) or any(
+    has_lists = any(map(is_listed, sure)) or any(
         len(v.value) != 3 and name == "K" for name, v in square if v.label in lists
     )
     chosen = {}
     for name, variable in square:
         if (triplets := lists.get(variable.label)) is None:
             continue
-        table, n = variable.value, max(shape_of(variable._replace(value=triplets)))
-        if len(table) == 1 and name == "M" and (sizes == {3} or not beside_lists):
+        rows, may_be_three = len(variable.value), sizes == {3} or not (sizes or has_lists)
+        if may_be_three and rows == 1 and name == "M":
             continue  # the diagonal
-        if len(table) == 3 and sizes == {3} and n > 3:
-            continue
-        if len(table) == 3 and not (beside_lists or sizes - {3}):
-            if sizes and not table[:2, 2].all():  # a list states a zero only to give its size
+        if may_be_three and rows == 3:
+            # A list would stay within the size, and states a zero only at its end, to give that.
+            if sizes and (max(triplets.matrix.shape) > 3 or not variable.value[:2, 2].all()):
                 continue
-            # Either fits. Beside a true matrix, a reading that is not even symmetric loses.
-            if not sizes or np.array_equal(table, table.T):
-                raise FileError(
-                    f"{variable.label} may be a 3 by 3 matrix, or three lines of row, column and "
-                    f"value. Say which: {naming(name, f'{variable.path}:dense')} or "
-                    f"{naming(name, f'{variable.path}:triplets')}."
-                )
+            raise _dense_or_listed(name, name, variable, "a 3 by 3 matrix")
         say(f"{variable.label} is read as lines of row, column and value")
         chosen[variable.label] = variable._replace(value=triplets)
     return chosen
+
+
+def _dense_or_listed(dense: str, listed: str, variable: Variable, reading: str) -> FileError:
+    """`dense` and `listed` are the matrices that it would be, read in each way."""
+    sources = [variable.label if variable.key else f"{variable.path}:{kind}" for kind in READINGS]
+    return FileError(
+        f"{variable.label} may be {reading}, or lines of row, column and value. Say which: "
+        f"{naming(dense, sources[0])} or {naming(listed, sources[1])}."
+    )
 
 
 def as_listed_damping(variable: Variable, stiffness: Variable, say: Say) -> Variable:
@@ -72,12 +73,7 @@ def as_listed_damping(variable: Variable, stiffness: Variable, say: Say) -> Vari
     if np.isin(values, (0, 1)).all() or (len(values) == n and not triplets.first):
         if len(values) == n:  # it fits as three outputs
             return variable
-        source = variable.label if variable.key else f"{variable.path}:triplets"
-        warn(
-            f"{variable.label} may list the damping's entries, and was not read so. If it does, "
-            f"give {naming('D', source)}; if not, {naming('D', None)}."
-        )
-        return variable
+        raise _dense_or_listed("C", "D", variable, "an output")
     say(f"{variable.label} is read as lines of row, column and value")
     return variable._replace(value=triplets)
 
@@ -92,7 +88,7 @@ def refuse_repeats(roles: Roles) -> None:
             )
 
 
-def warn_of_thin_lists(roles: Roles) -> None:
+def refuse_thin_lists(roles: Roles) -> None:
     """Beside a K that is a list, a B of three columns may well be one too."""
     if not isinstance(roles["K"].value, Triplets):
         return
@@ -100,10 +96,10 @@ def warn_of_thin_lists(roles: Roles) -> None:
         variable = roles.get(name)
         if variable and not variable.key and len(shape_of(variable)) == 2:
             if (found := _triplets(variable)) and found.first and not found.repeats:
-                warn(
-                    f"{variable.label} was read as a dense {name}, but may list row, column and "
-                    "value. If it does, name it .mtx and end it with its size, as in 6 1 0. If "
-                    f"not, give {naming(name, f'{variable.path}:dense')}."
+                raise FileError(
+                    f"{variable.label} may be a dense {name}, or lines of row, column and value. "
+                    "For those, name it .mtx and end it with its size, as in 6 1 0. Else give "
+                    f"{naming(name, f'{variable.path}:dense')}."
                 )
 
 

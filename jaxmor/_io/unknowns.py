@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Int
 
 from .._errors import ArgumentError
-from .._jax import require_memory, warn
+from .._jax import require_memory
 from .._systems.labels import Numbering
 from .expanded import rows_of_motion
 from .formats.deck import Deck
@@ -42,7 +42,7 @@ class Unknowns(NamedTuple):
     def unit_vectors(self, option: str, chosen: object) -> tuple[np.ndarray, list[str]]:
         """A column for each index, (node, dof) pair or "node:dof"; and the label of each."""
         items = _named_items(option, chosen)
-        self._warn_of_a_bare_pair(option, chosen)
+        self._refuse_a_bare_pair(option, chosen)
         require_memory(8 * len(self.rows) * len(items), f"The matrix of {option}", "Give fewer.")
         found = [self._find(option, item) for _, item in items]
         # Integers take on the precision of the other matrices.
@@ -53,15 +53,15 @@ class Unknowns(NamedTuple):
             vectors[places, column] = 1 / len(places)
         return vectors, [name or label for (name, _), (_, label) in zip(items, found, strict=True)]
 
-    def _warn_of_a_bare_pair(self, option: str, chosen: object) -> None:
+    def _refuse_a_bare_pair(self, option: str, chosen: object) -> None:
         if self.keys is None or not isinstance(chosen, tuple) or len(chosen) != 2:
             return
         node, dof = chosen
         if all(isinstance(x, Integral) and abs(int(x)) < 2**31 for x in chosen):
             if nodal_key(node, dof) in self.keys:
-                warn(
-                    f"{option}=({node}, {dof}) is read as two rows. For node {node}, direction "
-                    f'{dof}, give "{node}:{dof}"; for the rows, [{node}, {dof}].'
+                raise ArgumentError(
+                    f"{option}=({node}, {dof}) may be one port or two rows. For a node and a "
+                    f'direction, give "{node}:{dof}"; for the rows, [{node}, {dof}].'
                 )
 
     def _find(self, option: str, item: Any) -> tuple[Int[np.ndarray, " places"], str]:

@@ -97,6 +97,18 @@ def list_labels(variables: list[Variable]) -> str:
     return ", ".join(labels[:12] + ["..."] * (len(labels) > 12)) or "nothing"
 
 
+def inventory(variables: list[Variable]) -> str:
+    """A sentence on what was found, for a question."""
+
+    def described(variable: Variable) -> Variable:
+        if variable.value is None or isinstance(variable.value, str):
+            return variable
+        shape = " by ".join(map(str, shape_of(variable)))
+        return variable._replace(label=f"{variable.label} ({shape})")
+
+    return f"Found: {list_labels(list(map(described, variables)))}."
+
+
 def naming(name: str, source: str | None) -> str:
     """How to choose a matrix, in Python and in the shell."""
     if source is None:

@@ -10,14 +10,15 @@ _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 
 def memory_limit() -> int:
-    """The bytes that this process may use: the least of the machine's, container's and its own."""
-    limits = [psutil.virtual_memory().total]
+    """The bytes that this process may yet take: of the machine's, its container's and its own."""
     process = psutil.Process()
-    if hasattr(process, "rlimit"):
-        limits.append(process.rlimit(psutil.RLIMIT_AS)[0])  # pyright: ignore
+    used = process.memory_info()
+    left = [psutil.virtual_memory().total - used.rss]
+    if hasattr(process, "rlimit") and (own := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:  # pyright: ignore
+        left.append(own - used.vms)
     if _CONTAINER_LIMIT.is_file() and (text := _CONTAINER_LIMIT.read_text().strip()).isdigit():
-        limits.append(int(text))
-    return min(limit for limit in limits if limit > 0)
+        left.append(int(text) - used.rss)
+    return max(min(left), 0)
 
 
 def require_memory(size: float, work: str, remedy: str) -> None:
@@ -25,6 +26,6 @@ def require_memory(size: float, work: str, remedy: str) -> None:
     limit = memory_limit()
     if size > limit:
         raise TooLargeError(
-            f"{work} needs about {size / 2**30:,.1f} GiB of memory, and there are "
-            f"{limit / 2**30:,.1f} GiB. {remedy}"
+            f"{work} needs about {size / 2**30:,.1f} GiB of memory, and "
+            f"{limit / 2**30:,.1f} GiB are left. {remedy}"
         )

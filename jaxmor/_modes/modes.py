@@ -67,6 +67,8 @@ def modes(
 def wanted_modes(system: System, wanted: Wanted, file_rows: bool = False) -> Modes:
     labels, single = labels_of(system), as_single(system)
     found = _found(single, wanted)
+    if found.output_shares is not None and not found.output_shares.shape[1]:
+        found = dataclasses.replace(found, output_shares=None)
     if file_rows and labels.numbering is not None:
         found = dataclasses.replace(found, shapes=labels.numbering.expand(found.shapes, 0))
     return labelled(found, labels)

@@ -62,9 +62,9 @@ class Box(NamedTuple):
         return np.reshape(list(itertools.product(*sides)) if few else [], (-1, len(sides)))
 
     def neighbours(self, point: Point) -> Points:
-        """The designs that have one of its parameters moved to the farther bound."""
-        farther = np.where(point > self.centre, self.lower, self.upper)
-        return np.where(np.eye(len(point), dtype=bool), farther, point)[self.lower < self.upper]
+        """The designs that have one of its parameters moved to a bound."""
+        chosen = np.eye(len(point), dtype=bool)
+        return np.vstack([np.where(chosen, end, point)[end != point] for end in self[:2]])
 
     def lines(self, random: np.random.Generator, point: Point, count: int) -> Points:
         """About so many designs along the parameters, each of which changes one of them."""

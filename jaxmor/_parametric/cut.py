@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .box import Point
+from .ascent import ascended
+from .box import Point, Points
 from .dense import Terms, leading, on_columns
 from .full import Errors, Yardstick
 from .ordering import ordered_columns
@@ -14,7 +15,8 @@ from .setting import Setting
 # Numbers of designs.
 _TRAINING, _TRIALS, _STEPS, _CORNERS = 24, 32, 4, 64
 _ON_LINES, _CHEAP_SIZE = 80, 64  # a larger basis gets fewer
-_MOST_CLIMBS = 3
+_MOST_CLIMBS = 8
+_STARTS = 3  # of each climb
 _REACHES = 0.08, 0.03, 0.01  # of a climb's steps, as shares of the box's sides
 FAVOURED_SHARE = 0.1  # of the tolerance, for a design that the user added
 
@@ -79,7 +81,8 @@ class CutBasis:
         self.raise_order(tol, most)
         for _ in range(_MOST_CLIMBS):
             before = self.order
-            self._try(box.neighbours(self.hardest()[0].point), 1.0)
+            for start in self.hardest()[:_STARTS]:
+                ascended(box, self._scores, start.point)
             self._try(box.lines(random, self.hardest()[0].point, on_lines), 1.0)
             for reach, count in zip(_REACHES, (2, 1, 1), strict=True):
                 for start in self.hardest()[:count]:
@@ -109,6 +112,13 @@ class CutBasis:
         if (key := (id(yardstick), self.order)) not in self._known:
             self._known[key] = yardstick.errors(self._setting.system(self.terms, yardstick.point))
         return self._known[key] + self.doubt(yardstick)
+
+    def _scores(self, points: Points) -> np.ndarray:
+        """Their largest errors. They all become trials."""
+        self._try(points, 1.0)
+        trials = {each.point.tobytes(): each for each, _ in self._trials}
+        found = (trials.get(point.tobytes()) for point in points)
+        return np.array([0 if each is None else self._errors(each).max() for each in found])
 
     def _try(self, points: Sequence[Point] | np.ndarray, share: float) -> None:
         for point in points:

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from .._core import prepare
 from .._core.krylov.compress import Compression, compress
 from .._core.krylov.solver import Krylov
+from .._core.krylov.stability import MOST_POLES_CHECKED
 from .._errors import COUNT_HINT, KEEP_HINT, JaxmorError
 from .._jax import raise_one_of
 from .._jax.matrices import to_numpy
@@ -57,9 +58,10 @@ def solved_in_full(
     try:
         system = system_at(family, box.design(point))
         least = 1e-5 if system.M.dtype == np.float32 else 1e-10
-        compression = compress(
-            system, Krylov(max(least, min(float(tol), 1e-3)), progress=False), band_hz=band
-        )
+        # The result claims no stability, so a design that is too large to check is taken as it is.
+        too_large = system.order > MOST_POLES_CHECKED
+        solver = Krylov(max(least, min(float(tol), 1e-3)), progress=False, assume_stable=too_large)
+        compression = compress(system, solver, band_hz=band)
         require_finite_norms(compression)
     except JaxmorError as error:
         words = str(error).replace(COUNT_HINT, "give rigid_modes= to ParametricSystem")

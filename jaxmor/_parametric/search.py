@@ -11,6 +11,7 @@ from .._errors import ArgumentError, ModelError
 from .._sparse.shifted import ShiftedStiffness
 from .._systems.band import Band, angular_edges
 from .._systems.parametric import ParametricSystem, system_at
+from .ascent import ascended
 from .attachments import attachment_shapes
 from .box import Box, Point, Points, design_in_words
 from .cut import FAVOURED_SHARE, CutBasis
@@ -206,12 +207,17 @@ class Search:
         points = points[[not self._is_solved(point) for point in points]]
         if not len(points):
             return None
-        doubts = self._indicator(self.setting, terms, points)
-        for check in self._checks:  # its neighbours would say the same
-            doubts *= np.minimum(1, 3 * box.distances(points, check.truth.point))
-        ranked = points[np.argsort(-doubts)]
+        indicator = self._indicator
+
+        def doubts(points: Points) -> Float[np.ndarray, " count"]:
+            found = indicator(self.setting, terms, points)
+            for check in self._checks:  # its neighbours would say the same
+                found *= np.minimum(1, 3 * box.distances(points, check.truth.point))
+            return found * [not self._is_solved(point) for point in points]
+
+        ranked = points[np.argsort(-doubts(points))]
         self._promising = ranked[1:9]
-        return ranked[0]
+        return ascended(box, doubts, ranked[0])
 
     def _stiffness(self) -> ShiftedStiffness:
         centre = self.setting.factors(self.setting.box.centre)

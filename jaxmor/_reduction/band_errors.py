@@ -2,14 +2,15 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
-from .._core.band import Factorised, InBand, squares_by_channel
+from .._core import Core
+from .._core.band import Factorised, InBand
 from .._core.state_space import StateSpace
 from .._equations.resolvent import Resolvent
 from .._gramians.norms import ObservedCore
 from .._jax import safe_sqrt
-from .._systems.channels import Channels
+from .._systems.channels import Channels, side_by_side
 from .error_gramian import least_error
 
 
@@ -24,18 +25,25 @@ def band_errors(
 ) -> tuple[Channels[Array], Bool[Array, ""]]:
     """As `model_errors`."""
     core, norms = observed.core, jnp.stack(observed.norms)
-    small, valid = factorised_model(model, valid & (core.defect == 0))
     compared = np.array([start is not None for start in model.starts])
     if not compared.any():
-        return observed.norms, valid
-    starts = Channels(
-        *(b if c else None for b, c in zip(core.states.starts, compared, strict=True))
-    )
+        return observed.norms, factorised_model(model, valid & (core.defect == 0))[1]
+    squares, valid = band_differences(core, band, model, valid)
+    squares = jnp.sum(jnp.where(side_by_side(model.starts)[1], jnp.sum(squares, axis=0), 0), axis=1)
+    errors = jnp.where(compared, safe_sqrt(squares + least_error(norms) ** 2), norms)
+    return Channels(*errors), valid & jnp.isfinite(errors).all()
+
+
+def band_differences(
+    core: Core, band: InBand, model: StateSpace, valid: Bool[Array, ""]
+) -> tuple[Float[Array, "outputs columns"], Bool[Array, ""]]:
+    """The squared error from each of the model's starts to each output; and whether it holds."""
+    small, valid = factorised_model(model, valid & (core.defect == 0))
+    pairs = zip(core.states.starts, model.starts, strict=True)
+    starts = Channels(*(None if own is None else b for b, own in pairs))
     full = core._replace(states=core.states._replace(starts=starts)).factorised(band)
     rule = band.rule(small.resolvent)
     given, found = (band.response(rule, system) for system in (full, small))
-    squares = squares_by_channel(given.values - found.values, starts)
     # The core is itself rounded. With what that may have taken, no error is a false zero.
-    squares += squares_by_channel(given.rounding + found.rounding, starts)
-    errors = jnp.where(compared, safe_sqrt(squares + least_error(norms) ** 2), norms)
-    return Channels(*errors), valid & jnp.isfinite(errors).all()
+    squares = (given.values - found.values) ** 2 + (given.rounding + found.rounding) ** 2
+    return jnp.sum(squares, axis=(1, 2)), valid

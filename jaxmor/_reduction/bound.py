@@ -44,6 +44,12 @@ def excitation(
             wanted = f"{count} finite real numbers, one for each column of {drive}"
             fits, invalid = vector.size == count == max(vector.shape, default=1), False
         error = ArgumentError(f"{name} must be {wanted}. Its shape is {vector.shape}.")
+        if part is not None and matrix is None and value is not None:
+            invalid = invalid | vector.any()
+            error = ArgumentError(
+                f"{name} was given, but the system has no {drive} for it to act through. Leave "
+                f"out {name}, or give the system its {drive} before it is reduced."
+            )
         if not fits or numpy.iscomplexobj(vector):
             raise error
         with collecting_failures() as failed:  # raising would tie a traced program to the host

@@ -29,7 +29,8 @@ T = TypeVar("T")
 
 _UNRESOLVED = SolverError(
     "The frequency response could not be resolved: rounding in M, D and K outweighs the damping "
-    "of a resonance. Remove very short elements and near-rigid links, or add damping."
+    "of a resonance, or the motion at an output. Remove very short elements and near-rigid links, "
+    "lower any penalty that an input or an output lies on, or add damping."
 )
 
 

@@ -37,6 +37,13 @@ class Measured(NamedTuple):
     rough: Bool[ArrayLike, ""] = False  # whether one is too small for plain products to resolve
 
 
+class Lifted(NamedTuple):
+    """A model's stable part, and how its states stand for the core's, if that is known."""
+
+    states: StateSpace
+    lift: Float[Array, "N R"] | None
+
+
 def resolving(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
     """`compiled`, for a function with the keyword `resolve` whose result says if it is `rough`.
 
@@ -59,15 +66,13 @@ def resolving(*static: str) -> Callable[[Callable[..., Result]], Callable[..., R
     return decorate
 
 
-def projection_errors(
+def lifted_projection(
     observed: ObservedCore,
     model: SecondOrderSystem,
     M_inverse: Float[Array, "r r"],
     V: Float[Array, "n r"],
-    valid: Bool[Array, ""],
-    resolve: bool,
-) -> Measured:
-    """`model_errors` of a model whose basis V gives the lift."""
+) -> Lifted:
+    """For a model whose basis V gives the lift."""
     # Rough basis vectors leave slow modes to cancellation, so turn to nearly modal coordinates.
     eye = jnp.eye(len(M_inverse), dtype=V.dtype)
     core, kept, held = observed.core, observed.core.kept, 0 * eye
@@ -85,7 +90,7 @@ def projection_errors(
         poles, duals = kept.poles, _on_states(fitted_to(kept.W, len(T)) @ T, 1 / scales)
         own = Poles(duals.T @ poles.X, lift.T @ poles.Y, poles.matrix, poles.stand_in)
         states = own.stable_part(states)
-    return model_errors(observed, states, valid, lift, resolve=resolve)
+    return Lifted(states, lift)
 
 
 def _on_states(V: Float[Array, "n r"], scales: Float[Array, "n r"]) -> Float[Array, "N R"]:
@@ -125,14 +130,11 @@ def model_errors(
         seen = lyapunov(fixed, side @ side.T, valid)
         _, own_doubt, defect = checked_norms(model, fixed, seen, valid, jnp.int32(0))
         doubt, valid = doubt + own_doubt, valid & (defect != Defect.INACCURATE.value)
-    own_starts = (b if kept else None for b, kept in zip(core.states.starts, compared, strict=True))
-    starts, owners = side_by_side(Channels(*own_starts))
-    model_starts, norms = side_by_side(model.starts)[0], jnp.stack(observed.norms)
+    starts, (model_starts, owners) = _shared_starts(core.states, model), side_by_side(model.starts)
+    norms = jnp.stack(observed.norms)
     reached = None
     if lift is None:
-        weights = 1 / jnp.where(norms > 0, norms, 1)[owners.argmax(axis=0)]
-        sides = core.primal, small.transposed(), weights * starts, weights * model_starts
-        lift, reached = _fitted_lift(*lax.stop_gradient((*sides, core.states.C, model.C)), valid)
+        lift, reached = fitted_lift(observed, model, small.transposed(), valid)
     lift = lax.stop_gradient(lift)
 
     system = ErrorSystem(
@@ -147,6 +149,13 @@ def model_errors(
     )
 
 
+def _shared_starts(full: StateSpace, model: StateSpace) -> Float[Array, "N k"]:
+    """Those of the channels that the model has."""
+    return jnp.hstack(
+        [b for b, own in zip(full.starts, model.starts, strict=True) if own is not None]
+    )
+
+
 def _velocities_first(model: StateSpace) -> StateSpace:
     """The Schur form then gives an overdamped mode's fast pole a coordinate of its own.
 
@@ -157,21 +166,19 @@ def _velocities_first(model: StateSpace) -> StateSpace:
     return StateSpace(model.A[swap][:, swap], model.C[:, swap], starts)
 
 
-def _fitted_lift(
-    primal: Decomposition,
-    small: Decomposition,
-    starts: Float[Array, "N k"],
-    model_starts: Float[Array, "R k"],
-    C: Float[Array, "outputs N"],
-    model_C: Float[Array, "outputs R"],
-    valid: Bool[Array, ""],
+def fitted_lift(
+    observed: ObservedCore, model: StateSpace, small: Decomposition, valid: Bool[Array, ""]
 ) -> tuple[Float[Array, "N R"], Float[Array, "R R"]]:
     """The least-squares fit of the full impulse responses by the model's; and the model's Gramian.
 
     A state that is hardly reached may be noise, or the small remainder of modes that cancel. So the
     ridge is the largest that leaves the outputs about as well matched as any.
     """
-    starts, model_starts = primal.into(starts), small.into(model_starts)
+    (core, _, norms, _), model, small = lax.stop_gradient((observed, model, small))
+    primal, C, model_C, norms = core.primal, core.states.C, model.C, jnp.stack(norms)
+    starts, (model_starts, owners) = _shared_starts(core.states, model), side_by_side(model.starts)
+    weights = 1 / jnp.where(norms > 0, norms, 1)[owners.argmax(axis=0)]
+    starts, model_starts = primal.into(weights * starts), small.into(weights * model_starts)
     cross = sylvester(primal, small, starts @ model_starts.T, valid)
     own = lyapunov(small, model_starts @ model_starts.T, valid)
     outputs, model_outputs = cross.T @ primal.into(C.T), small.into(model_C.T)

@@ -25,8 +25,8 @@ class Split(eqx.Module):
             Among three, 0 drops a channel.
         tol: Keep the singular values of at least `tol` times the largest: one number between 0 and
             1, or three. It needs known values, so not `jit` or `vmap`.
-        formula: "pv", "pv-plain", "p", "v", "vp", the one-sided "fv", which keeps symmetric
-            positive definite matrices so, or "best": of these, the stable one with the least error.
+        formula: "best" is the stable one with the least error among the paper's "pv", "pv-plain",
+            "p", "v", "vp" and the one-sided "fv", which keeps symmetric definite matrices so.
             "state" balances positions and velocities together. It is always stable and usually far
             closer, but gives up symmetry, adds a Cv, and needs an unknown for each driving column.
         match_static: Whether the input's static gain is to be exact; for a free body, that of its
@@ -46,7 +46,7 @@ class Split(eqx.Module):
         order: int | Sequence[int] | None = None,
         *,
         tol: float | Sequence[float] | None = None,
-        formula: str = "pv",
+        formula: str = "best",
         match_static: bool = False,
     ) -> None:
         _require_one(order, tol)
@@ -89,7 +89,7 @@ class Combined(eqx.Module):
         order: int | None = None,
         *,
         tol: float | None = None,
-        formula: str = "pv",
+        formula: str = "best",
         weights: Weights = (1, 1, 1),
         match_static: bool = False,
     ) -> None:
@@ -124,7 +124,7 @@ class Homogeneous(eqx.Module):
         order: int | None = None,
         *,
         tol: float | None = None,
-        formula: str = "pv",
+        formula: str = "best",
         match_static: bool = False,
     ) -> None:
         self.order, self.tol = _order_and_tol(order, tol)

@@ -1,6 +1,6 @@
 """From bases to a reduced model and its errors."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from .._equations.balancing import cuts_a_tie
 from .._equations.scaling import is_singular
 from .._gramians.norms import ObservedCore
+from .._gramians.outputs import Weights, output_factors, with_outputs_times
 from .._jax import compiled, epsilon, lapack
 from .._systems.channels import Channels
 from .._systems.second_order import SecondOrderSystem, replace, transformed
 from .bases import NestedBases
-from .error_system import projection_errors, resolving
+from .error_system import Lifted, lifted_projection, model_errors, resolving
 from .kept import with_kept_start, without_drift
 from .padding import first_columns, with_idle_oscillators
 
@@ -31,6 +32,7 @@ class Projection(NamedTuple):
     formula_index: Int[Array, ""]
     Vv: Float[Array, "n r"] | None = None  # the velocities' share in the positions, if any
     rough: Bool[ArrayLike, ""] = False  # as for `Measured`
+    lifted: Lifted | None = None  # what the errors were measured on
 
 
 @resolving()
@@ -55,11 +57,31 @@ def project(
         model, started = with_kept_start(core, kept, replace(model, M=M, D=D, K=K), V)
         usable, balanced = usable & started & (order >= kept.held), rank - kept.held
     model, for_errors = with_idle_oscillators(model, idle, M_inverse, kept)
-    errors, stable, rough = projection_errors(observed, for_errors, M_inverse, V, usable, resolve)
+    lifted = lifted_projection(observed, for_errors, M_inverse, V)
+    errors, stable, rough = model_errors(
+        observed, lifted.states, usable, lifted.lift, resolve=resolve
+    )
 
     tie = cuts_a_tie(nested.spectra[0], balanced) | cuts_a_tie(nested.spectra[1], balanced)
     values, index = nested.singular_values, nested.formula_index
-    return Projection(model, V, W, errors, stable, rank, ~tie, values, index, rough=rough)
+    return Projection(model, V, W, errors, stable, rank, ~tie, values, index, None, rough, lifted)
+
+
+@resolving()
+def unweighted(
+    observed: ObservedCore, projection: Projection, weights: Weights, *, resolve: bool
+) -> Projection:
+    """A projection of a core whose outputs had these weights, as one of the core without them."""
+    rows, (states, lift) = (
+        1 / output_factors(observed.core, weights),
+        cast(Lifted, projection.lifted),
+    )
+    states = states._replace(C=rows * states.C)
+    errors, stable, rough = model_errors(observed, states, projection.stable, lift, resolve=resolve)
+    model, lifted = with_outputs_times(rows, projection.model), Lifted(states, lift)
+    return projection._replace(
+        model=model, errors=errors, stable=stable, rough=rough, lifted=lifted
+    )
 
 
 @compiled()

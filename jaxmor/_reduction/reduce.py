@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
@@ -11,8 +12,14 @@ from .._core.kept.modes import Kept
 from .._errors import ArgumentError, UnstableError
 from .._gramians.blocks import INPUT
 from .._gramians.gramians import Gramians, checked_weights, invalid_weights, solve_or_reuse
+from .._gramians.outputs import (
+    INVALID_OUTPUT_WEIGHTS,
+    OutputWeights,
+    checked_output_weights,
+    invalid_output_weights,
+)
 from .._gramians.solved import CoreGramians
-from .._jax import compiled, concrete, epsilon, is_traced, raise_one_of, warn
+from .._jax import compiled, concrete, epsilon, is_traced, raise_if, raise_one_of, warn
 from .._jax.matrices import Matrix, to_device, to_numpy
 from .._systems.band import BandLike
 from .._systems.channels import DRIVE_NAMES, Channels
@@ -22,6 +29,7 @@ from .._systems.second_order import SecondOrderSystem, drives, replace
 from .._systems.split import SplitSystem, System, as_single, each_part
 from .formulas import named_formula
 from .methods import Combined, Homogeneous, Method, Split
+from .output_errors import output_errors
 from .projection import Projection
 from .result import Reduction, with_labels_of
 from .truncation import Plan, empty_projection, least_order, truncate
@@ -60,6 +68,7 @@ def reduce(
     freeze_bases: bool = False,
     keep_unstable: bool = False,
     band_hz: BandLike = None,
+    output_weights: OutputWeights = None,
 ) -> Reduction:
     """Reduce a system to a small one of the same form, and find its errors.
 
@@ -78,6 +87,10 @@ def reduce(
             They count towards the order. The errors are those of the difference, which is stable.
         band_hz: (low, high) in hertz, if only those frequencies count. The Gramians, norms, errors
             and the bound are then those of the band. None takes the band of `gramians`, if any.
+        output_weights: How much each output counts in the bases: a positive number for each, 1 for
+            all alike, or "relative" for each by the inverse of its norm. None is "relative" where
+            outputs are of different kinds, such as a displacement beside an acceleration, and
+            else 1. The errors and the bound stay unweighted.
 
     Returns:
         A `Reduction`: the model, its errors and their bound.
@@ -86,7 +99,7 @@ def reduce(
         ArgumentError: If `method` is no method, its order is above the system's or too low for
             "state" or the kept modes, its `tol` is used under `jit` or `vmap`, or `gramians`
             are another system's; if the band is invalid or holds no response, or the system needs
-            one.
+            one; or if `output_weights` is invalid.
         UnstableError: If the system or the reduced model is unstable.
         ModelError: If the system is invalid, or has no B, X0 or V0.
         SolverError: If the solver does not apply, does not converge or fails its check.
@@ -94,12 +107,24 @@ def reduce(
     """
     single = as_single(system)
     check_method(single, method)
+    weights = checked_output_weights(output_weights, single)
     solved = solve_or_reuse(single, solver, gramians, throw, keep_unstable, band_hz)
-    return with_labels_of(system, reduce_core(solved, method, throw, freeze_bases))
+    if isinstance(weights, np.ndarray | jax.Array):
+        invalid = invalid_output_weights(weights)
+        if throw or concrete(invalid) is not None:
+            weights = raise_if(weights, invalid, INVALID_OUTPUT_WEIGHTS)
+        else:
+            solved = solved.failing_if(invalid, Defect.INVALID_ARGUMENT)
+            weights = jnp.where(invalid, 1, weights)
+    return with_labels_of(system, reduce_core(solved, method, throw, freeze_bases, weights))
 
 
 def reduce_core(
-    gramians: CoreGramians, method: Method, throw: bool = True, freeze_bases: bool = False
+    gramians: CoreGramians,
+    method: Method,
+    throw: bool = True,
+    freeze_bases: bool = False,
+    output_weights: OutputWeights = None,
 ) -> Reduction:
     blend = method.weights if isinstance(method, Combined) else INPUT
     if not isinstance(blend, int) and concrete(blend) is None:
@@ -115,14 +140,14 @@ def reduce_core(
         orders, tols = method.order or 3 * [None], method.tol or 3 * [None]
         driven = [c for c, drive in enumerate(drives(core.system)) if drive is not None]
         plans = [Plan(c, orders[c], tols[c], c, static and c == INPUT) for c in driven]
-        made = iter(truncate(gramians, plans, formula, freeze_bases))
+        made = iter(truncate(gramians, plans, formula, freeze_bases, output_weights))
         empty = partial(empty_projection, core.system, embedding, formula)
         by_channel = [next(made) if c in driven else empty() for c in range(3)]
         projection = Projection._make(Channels(*field) for field in zip(*by_channel, strict=True))
         model = SplitSystem(*(each.model for each in by_channel))
     else:  # Algorithm 2 balances their weighted sum, and the homogeneous method the input's alone
         plan = Plan(blend, method.order, method.tol, static=static)
-        (projection,) = truncate(gramians, [plan], formula, freeze_bases)
+        (projection,) = truncate(gramians, [plan], formula, freeze_bases, output_weights)
         by_channel, model = 3 * [projection], projection.model
 
     verdicts = [(p.errors[c], p.stable, p.differentiable) for c, p in enumerate(by_channel)]
@@ -133,15 +158,17 @@ def reduce_core(
     failures, own = _FAILURES, Named.unstable_reduced_model
     if static and whole_state:
         failures, own = _STATIC_FAILURES, Named.static_gain_out_of_reach
+    norms, assumed = restore_norms(core, gramians.observed.norms), embedding.assumed_stable
+    lifted = [each.lifted for each in by_channel[: 3 if isinstance(method, Split) else 1]]
     result = Reduction(
         model=core.with_users_outputs(with_rigid_count(model, core)),
         errors=errors,
-        norms=restore_norms(core, gramians.observed.norms),
+        norms=norms,
         singular_values=projection.singular_values,
         V=projection.V,
         W=projection.W,
         rank=projection.rank,
-        stable=stable,
+        stable=stable & False if assumed else stable,
         differentiable=differentiable,
         formula_index=projection.formula_index,
         method=type(method).__name__,
@@ -151,7 +178,10 @@ def reduce_core(
         kept=to_device(np.zeros((), np.int32)) if core.kept is None else core.kept.count,
         band_hz=gramians.band_hz,
         match_static=static,
-        result=result_of(status, (*DEFECT_RESULTS, *4 * [own], Named.order_below_kept_modes)),
+        result=result_of(
+            status, (*DEFECT_RESULTS, *4 * [own], Named.order_below_kept_modes), assumed
+        ),
+        output_errors=output_errors(gramians, lifted, errors, norms),
     )
     known = concrete(differentiable)
     if is_traced(errors) and not freeze_bases and known is not None and not np.asarray(known):

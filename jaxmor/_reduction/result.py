@@ -33,6 +33,8 @@ class Reduction(eqx.Module):
     Attributes:
         model: The reduced system: a `SplitSystem` for `Split`, else a `SecondOrderSystem`.
         errors: Each channel's H2 error; infinite if the full or the reduced model is unstable.
+        output_errors: For each channel, every output's H2 error over that output's own norm. None
+            only for several outputs from a file that does not hold them.
         norms: The full model's H2 norms; with `kept` modes, those of the rest.
         kept: How many unknowns hold rigid-body, undamped or unstable modes, which are kept exactly.
             They come first and count towards `order`, in each part of a split model.
@@ -44,7 +46,8 @@ class Reduction(eqx.Module):
         rank: How many reduced unknowns take part. Beyond the Gramians' numerical rank the model is
             padded with oscillators that no channel drives and no output sees. They are overdamped,
             and beyond every true pole.
-        stable: Whether the full model is valid and both models are stable, but for `kept` modes.
+        stable: Whether the full model is valid and both models are known to be stable, but for
+            `kept` modes.
         result: `RESULTS.successful` if `stable`, and else the member of `RESULTS` that says why
             not.
         differentiable: False if the order cuts between two equal singular values. For "state",
@@ -76,6 +79,7 @@ class Reduction(eqx.Module):
     band_hz: tuple[float, float] | None = eqx.field(static=True, default=None)
     match_static: bool = eqx.field(static=True, default=False)
     result: RESULTS = eqx.field(default_factory=lambda: result_of(0, ()))
+    output_errors: Channels[Float[Array, " outputs"]] | None = None
 
     @property
     def order(self) -> int | Channels[int]:
@@ -109,7 +113,7 @@ class Reduction(eqx.Module):
 
         Raises:
             ArgumentError: If none of the three is given, one has the wrong size or is not finite,
-                `u_norm` is negative, or `kind` is unknown.
+                the model lacks its B, X0 or V0, `u_norm` is negative, or `kind` is unknown.
         """
         return bound(self.errors, excitation(self.model, u_norm, z0, w0), kind)
 
@@ -185,6 +189,8 @@ class Reduction(eqx.Module):
             lines.append(
                 f"  {name:<10}{order:>5}  {formula:<10}{error:>10.3e}{relative:>10.1e}{note}"
             )
+        if worst := self._worst_output():
+            lines.append(f"  {worst}")
         if not self.stable:
             lines.append(f"  {RESULTS[self.result]}")
         if self.band_hz is not None:
@@ -197,6 +203,17 @@ class Reduction(eqx.Module):
         if self.estimated:
             lines.append("  The errors are estimates: Krylov compressed the sparse system first.")
         return "\n".join(lines)
+
+    def _worst_output(self) -> str:
+        each = np.zeros((3, 1)) if self.output_errors is None else np.array(self.output_errors)
+        if each.shape[1] == 1 or not np.isfinite(each).all():
+            return ""
+        channel, output = divmod(int(each.argmax()), each.shape[1])
+        labels = labels_of(self.model).outputs
+        return (
+            f"The worst output is {labels[output] if labels else f'y{output}'}, with a relative "
+            f"error of {each.max():.1e} in the {Channels._fields[channel]} channel."
+        )
 
     def _kept_in_words(self) -> str:
         kept, rigid = int(self.kept), max(part.rigid_modes or 0 for part in parts(self.model))

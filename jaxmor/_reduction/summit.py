@@ -14,7 +14,6 @@ from jaxtyping import Complex, Float, Inexact
 
 from .._equations.cascade import Triple, cascade_of, gains_at
 from .._equations.level_sets import KEPT_SHARE, Peak, highest_peaks, rough_peaks
-from .._jax import warn
 from .._sparse.harmonic import HarmonicPencil
 from .._sparse.units import HostMatrix
 
@@ -22,6 +21,7 @@ SIGNS = 1, -1  # of the system and of the model
 _MOST_CLIMBS = 8
 _ALWAYS_CLIMBED = 0.99  # of the highest peak so far
 _MOST_STRIDES = 40
+_RESOLVED = 1e-3  # the share by which a norm may be overstated; an error may be by any
 _FLAT = 1e-11  # the relative change of the gain over a peak's width
 
 
@@ -67,12 +67,9 @@ def highest_gain(channels: Sequence[HostChannel], forms: Sequence[Triple], lost:
         climbed.append(_climb(channels, peak))
         doubt = max(doubt, 2 * abs(climbed[-1].value - peak.height))
     best = max(climbed, key=lambda gain: float(gain.value))
-    if len(forms) == 1 and _mere_rounding(channels[0], best) < best.value < unclimbed + doubt:
-        warn(
-            f"This H∞ norm is only an upper estimate: the highest peak found is {best.value:.4g}, "
-            f"but rounding could hide one of {unclimbed + doubt:.4g}. Remove very short elements, "
-            "and lower any penalty that an input or an output lies on."
-        )
+    uncertain = unclimbed + doubt > (1 + _RESOLVED + 4 * lost) * best.value
+    if len(forms) == 1 and uncertain and best.value > _mere_rounding(channels[0], best):
+        raise np.linalg.LinAlgError("rounding could hide a higher peak")
     # A peak that the doubt could hide counts as found, so that no result is a false zero.
     return best._replace(value=np.maximum(best.value, unclimbed + doubt))
 

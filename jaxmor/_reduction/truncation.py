@@ -13,6 +13,7 @@ from .._equations.balancing import resolution
 from .._errors import ArgumentError
 from .._gramians.blocks import Blend, Blocks
 from .._gramians.norms import ObservedCore
+from .._gramians.outputs import OutputWeights, Weighted
 from .._gramians.solved import CoreGramians
 from .._jax import compiled, concrete, warn
 from .._systems.channels import Channels, column_counts
@@ -20,8 +21,10 @@ from .._systems.second_order import SecondOrderSystem, drives, replace, some_unk
 from .bases import NestedBases, nested_bases
 from .formulas import NAMES, named_formula
 from .padding import padded_widths
-from .projection import Projection, best_bases, project
+from .projection import Projection, best_bases, project, unweighted
 from .state.projection import project_state
+
+_MOST_IDLE = 256  # unknowns past a compression's own, which cost dense work and add nothing
 
 
 class Plan(NamedTuple):
@@ -35,17 +38,26 @@ class Plan(NamedTuple):
 
 
 def truncate(
-    gramians: CoreGramians, plans: list[Plan], formula: str, freeze_bases: bool
+    gramians: CoreGramians,
+    plans: list[Plan],
+    formula: str,
+    freeze_bases: bool,
+    output_weights: OutputWeights,
 ) -> list[Projection]:
     """A projection for each plan, with its bases in the user's coordinates."""
     size = gramians.observed.core.system.order
-    return with_threads_for(size, _truncate, gramians, plans, formula, freeze_bases)
+    return with_threads_for(size, _truncate, gramians, plans, formula, freeze_bases, output_weights)
 
 
 def _truncate(
-    gramians: CoreGramians, plans: list[Plan], formula: str, freeze_bases: bool
+    gramians: CoreGramians,
+    plans: list[Plan],
+    formula: str,
+    freeze_bases: bool,
+    output_weights: OutputWeights,
 ) -> list[Projection]:
-    observed, each_blocks = gramians.observed, gramians.blocks([plan.blend for plan in plans])
+    observed = gramians.observed
+    each_blocks = gramians.blocks([plan.blend for plan in plans], output_weights)
     orders = [_order(*pair, formula) for pair in zip(plans, each_blocks, strict=True)]
     known = concrete([_spectra(blocks, formula) for blocks in each_blocks]) is not None
     widths = padded_widths(orders, observed.core.system.order, known)
@@ -55,7 +67,7 @@ def _truncate(
         channel = plan.channel
         counted = np.ones(3, bool) if channel is None else np.arange(3) == channel
         projection = with_threads_for(
-            width, model_of_order, observed, bases, formula, order, counted
+            width, model_of_order, observed, bases, formula, order, counted, blocks.weighted
         )
         _warn_of_padding(projection, order, channel, held_unknowns(observed.core))
         projections.append(restored(projection, gramians.embedding, order))
@@ -68,8 +80,12 @@ def model_of_order(
     formula: str,
     order: Int[Array, ""] | int,
     counted: Bool[ArrayLike, "3"],
+    weighted: Weighted | None = None,
 ) -> Projection:
     """For the `counted` channels, in the core's coordinates and padded to the bases' width."""
+    if weighted is not None:
+        projection = model_of_order(weighted.observed, bases, formula, order, counted)
+        return unweighted(observed, projection, weighted.weights)
     if formula == "best":
         bases = best_bases(observed, bases, order, counted)
     if named_formula(formula).whole_state:
@@ -139,6 +155,11 @@ def check_room(plan: Plan, core: Core, formula: str) -> None:
     held = held_unknowns(core)
     order, columns = plan.order or 0, least_order(core.system, formula, plan.channel)
     inputs = column_counts(drives(core.system)).input
+    if order > core.system.order + _MOST_IDLE:
+        raise ArgumentError(
+            f"The order {order} is far above the {core.system.order} unknowns of the compression, "
+            "which already meets Krylov's tol. Ask for at most that many, or lower that tol."
+        )
     if plan.static and order < (least := min(held + max(inputs, columns), core.system.order)):
         raise ArgumentError(
             f"match_static takes an unknown for each of the {inputs} inputs"

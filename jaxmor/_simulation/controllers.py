@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import diffrax
@@ -9,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .inputs import Samples
+from .inputs import Samples, TimeFunction
 from .stepping import RESULTS, Clock
 
 Controller = diffrax.AbstractStepSizeController
@@ -34,11 +35,20 @@ def attentive(controller: Controller, clock: Clock, rtol: Array, atol: Array) ->
         order = jnp.argsort(clock.probe_times[:count])
         times = clock.probe_times[order]
         stops = jnp.where(_turns(times, clock.probed[:, order], rtol), times[1:-1], jnp.inf)
+        if not sampled:  # the probes show broad pulses, and the scan narrow ones
+            times = clock.scan_times()
+            turns = _turns(times, _in_chunks(problem.signals, times).T, rtol)
+            stops = jnp.append(stops, jnp.where(turns, times[1:-1], jnp.inf))
         stops = jnp.append(stops, jnp.inf)
     jumps = problem.jumps
     if jumps is not None:
         jumps = jnp.where((jumps > problem.ts[0]) & (jumps < problem.ts[-1]), jumps, jnp.inf)
     return diffrax.ClipStepSizeController(inner, step_ts=stops, jump_ts=jumps)
+
+
+def _in_chunks(function: Callable[[Array], Array], times: Float[Array, " times"]) -> Array:
+    """u may hold far more numbers than it returns."""
+    return jax.lax.map(lambda t: function(t[None])[0], times, batch_size=4096)
 
 
 def _turns(
@@ -62,6 +72,8 @@ def overlooked(controller: Controller, dt0: Array | None, clock: Clock) -> Float
     """How far u, as a share of its peak, strays from its values at the ends of a fixed step."""
     problem, times = jax.lax.stop_gradient(clock.problem), clock.probe_times
     first, last = problem.ts[0], problem.ts[-1]
+    if isinstance(problem.u, TimeFunction):
+        times = jnp.append(times, clock.scan_times())
     if isinstance(controller, diffrax.StepTo):
         grid = controller.ts.astype(times.dtype)
         after = jnp.searchsorted(grid, times).clip(1, len(grid) - 1)
@@ -72,13 +84,15 @@ def overlooked(controller: Controller, dt0: Array | None, clock: Clock) -> Float
         step = (last - first) / jnp.ceil((last - first) / dt0)
         starts = first + step * jnp.floor((times - first) / step)
         ends = jnp.minimum(starts + step, last)
-    left, right, values = problem.inputs(starts), problem.inputs(ends), problem.inputs(times)
+    evaluate = problem.inputs if problem.u is None else partial(_in_chunks, problem.inputs)
+    left, right, values = map(evaluate, (starts, ends, times))
     beyond = jnp.maximum(values - jnp.maximum(left, right), jnp.minimum(left, right) - values)
     if problem.jumps is not None:  # a step that holds a named jump is cut there
         passed = jnp.searchsorted(problem.jumps, starts)
         cut = jnp.searchsorted(problem.jumps, ends, "right") > passed
         beyond = jnp.where(cut[:, None], 0, beyond)
-    return jax.lax.stop_gradient(jnp.where(beyond > 0, beyond / clock.peak, 0).max(initial=0))
+    shares = beyond / jnp.fmax(clock.peak, jnp.nanmax(abs(values), axis=0))
+    return jax.lax.stop_gradient(jnp.where(beyond > 0, shares, 0).max(initial=0))
 
 
 class _Prescribed(diffrax.AbstractAdaptiveStepSizeController):

@@ -8,11 +8,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._errors import ArgumentError, JaxmorError, ModelError, SolverError
-from .._jax import batch_max, concrete, on_host, warn
+from .._jax import batch_max, concrete, on_host, raise_if, warn
 from .._systems.results import RESULTS, Named, result_of
+from .rounding import USELESS
 from .run import Result
 
 _MISSED_SHARE = 0.25  # a sine strays this far within a quarter of its period
+_SWAMPED = SolverError(
+    f"Rounding changes this result by over {USELESS:.0%} of its peak. Use float64, or remove the "
+    "fastest motions: reduce the model, take out very short elements, or replace penalties by "
+    "constraints."
+)
 
 
 def failures(max_steps: int, own_solver: bool) -> list[JaxmorError]:
@@ -48,6 +54,8 @@ def named_result(result: Result, checks: list[Bool[Array, ""]]) -> RESULTS:
 
 def with_warnings(result: Result, throw: bool) -> Float[Array, "times values"]:
     """What was saved. Traced code must call the host to warn, so it does that only with `throw`."""
+    if throw:
+        result = raise_if(result, result.rounding > USELESS, _SWAMPED)
     known = concrete((result.rounding, result.missed))
     if known is not None:
         _warn(*map(np.asarray, known))

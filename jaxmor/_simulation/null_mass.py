@@ -12,7 +12,8 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from jaxtyping import Array, Float
 
-from .._jax import concrete, warn, with_values
+from .._errors import ModelError
+from .._jax import concrete, with_values
 from .._jax.matrices import Matrix, to_dense, to_device, to_scipy
 from .._sparse.units import equilibration
 from .._systems.digits import relative_rounding
@@ -52,13 +53,13 @@ def with_shortest_step(
     return system, with_values(shortest, zero, system.K)
 
 
-def warn_of_long_steps(shortest: Array | None, cell: Float[Array, ""] | float) -> None:
+def refuse_long_steps(shortest: Array | None, cell: Float[Array, ""] | float) -> None:
     known = concrete((shortest, cell))
-    if shortest is not None and known is not None and np.asarray(known[0]) > known[1] / 16:
-        warn(
+    if shortest is not None and known is not None and np.asarray(known[0]) > known[1]:
+        raise ModelError(
             "M is singular, and its rounding allows no step shorter than "
-            f"{float(np.asarray(known[0])):.1e}. Faster motion is lost, and so the result may be "
-            "far off. Export M with more digits, use float64, or simulate a reduced model."
+            f"{float(np.asarray(known[0])):.1e}, which is too long for these times. Export M with "
+            "more digits, use float64, or simulate a reduced model."
         )
 
 

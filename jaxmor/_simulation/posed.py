@@ -10,9 +10,10 @@ from .._systems.constraints.multipliers import without_multipliers
 from .._systems.ritz.stand_in import all_dense, takes_ritz_modes
 from .._systems.second_order import SecondOrderSystem, has_sparse
 from .._systems.split import SplitSystem, System, as_single
+from .._systems.validation import require_output
 from .accelerations import with_force_weights
 from .free_body import as_free_body
-from .null_mass import warn_of_long_steps, with_shortest_step
+from .null_mass import refuse_long_steps, with_shortest_step
 from .problem import Problem, make_problem
 from .remembered import remembered
 from .stepping import cell_count
@@ -25,6 +26,7 @@ def posed(
 ) -> Problem:
     """Its unknowns begin with the user's. Only a large model keeps its `ModalDamping`."""
     single = (_merged if isinstance(system, SplitSystem) and is_eager() else as_single)(system)
+    require_output(vars(single))
     # Imposed first, multipliers add nothing to the dampers, which are best few.
     held = clamped(without_multipliers(single) if takes_ritz_modes(single) else single)
     problem = make_problem(held, ts, u, z0, w0, jump_ts, states)
@@ -32,7 +34,7 @@ def posed(
         return problem
     cleaned, shortest = with_shortest_step(all_dense(held))
     if shortest is not None:
-        warn_of_long_steps(shortest, (problem.ts[-1] - problem.ts[0]) / cell_count(len(problem.ts)))
+        refuse_long_steps(shortest, (problem.ts[-1] - problem.ts[0]) / cell_count(len(problem.ts)))
     problem = dataclasses.replace(problem, system=as_free_body(cleaned), shortest=shortest)
     return with_force_weights(dataclasses.replace(problem, orders=_orders(system, held, problem)))
 

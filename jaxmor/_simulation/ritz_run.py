@@ -14,8 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._errors import ModelError
-from .._jax import compiled, concrete, is_traced, raise_one_of, report_if, warn, with_values
+from .._errors import ModelError, SolverError
+from .._jax import (
+    compiled,
+    concrete,
+    is_traced,
+    raise_if,
+    raise_one_of,
+    report_if,
+    warn,
+    with_values,
+)
 from .._jax.compilation import is_staged
 from .._systems.ritz.space import SPACE_ERRORS, RitzModes, RitzSpace
 from .._systems.ritz.stand_in import (
@@ -31,13 +40,22 @@ from .._systems.ritz.stand_in import (
 from .._systems.second_order import SecondOrderSystem, output_count, replace
 from .accelerations import with_force_weights
 from .problem import Problem
-from .rounding import distance, tolerated
+from .rounding import USELESS, distance, tolerated
 from .run import Result, Task, run
 
 _SIZES, _STAGED_SIZE = (64, 192, 512), 256
 _ALL_MODES_UP_TO = 1024  # unknowns
 # A basis may hold every motion, or too few vectors for each port for a comparison to mean much.
 _OPEN, _COMPLETE, _SHALLOW = range(3)
+_ADVICE = (
+    "A sharp load or a start on a few unknowns excites nearly all modes, and many ports leave few "
+    "for each. Smooth the load, use fewer ports, raise rtol to accept the error, or give D as a "
+    "matrix, such as a * M + b * K."
+)
+_TOO_FEW = SolverError(
+    "This large model with ModalDamping needs more Ritz modes than are taken: the error may be "
+    f"over {USELESS:.0%} of the peak. {_ADVICE}"
+)
 
 
 class _Found(NamedTuple):
@@ -48,8 +66,8 @@ class _Found(NamedTuple):
     status: Int[np.ndarray, ""]  # of `SPACE_ERRORS`
 
 
-def run_in_ritz_modes(task: Task, max_steps: int) -> Result:
-    """As `run`. It warns if the most modes that it may take still leave an error."""
+def run_in_ritz_modes(task: Task, max_steps: int, throw: bool) -> Result:
+    """As `run`. If the most modes that it may take leave an error, it warns, or refuses."""
     problem, limit = task.problem, tolerated(task.rtol)
     system = _driven(problem)
     staged = is_staged() or concrete(task) is None
@@ -67,7 +85,9 @@ def run_in_ritz_modes(task: Task, max_steps: int) -> Result:
         other = _run_in(*fixed, max_steps)
         gap = _gap(fixed[0].problem, jax.lax.stop_gradient(result), other, found.verdict)
         if not sizes or np.asarray(concrete(gap <= limit)):
-            saved = report_if(result.saved, gap > limit, partial(_warn, size), gap)
+            useless = gap > jnp.maximum(limit, USELESS)
+            saved = raise_if(result.saved, useless, _TOO_FEW) if throw else result.saved
+            saved = report_if(saved, gap > limit, partial(_warn, size), gap)
             return result._replace(saved=saved)
 
 
@@ -164,7 +184,5 @@ def _warn(size: int, gap: np.ndarray) -> None:
     share = f"up to {float(gap):.0e} of the peak" if gap < 0.1 else "as large as itself"
     warn(
         f"This large model with ModalDamping was simulated in {size} Ritz modes, and would "
-        f"need more: the error may be {share}. A sharp load or a start on a few unknowns excites "
-        "nearly all modes, and many ports leave few for each. Smooth the load, use fewer ports, "
-        "raise rtol to accept the error, or give D as a matrix, such as a * M + b * K."
+        f"need more: the error may be {share}. {_ADVICE}"
     )

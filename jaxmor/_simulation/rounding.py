@@ -16,6 +16,7 @@ from .._systems.second_order import output_count
 from .problem import Problem
 
 SALT = 1.00137  # far enough from 1 to change every rounding, near enough to keep the steps
+USELESS = 0.01  # the share of the peak beyond which an error is refused, unless `rtol` allows it
 
 
 def tolerated(rtol: Float[Array, ""]) -> Float[Array, ""]:

@@ -26,6 +26,8 @@ from .problem import Problem
 from .ritz_run import run_in_ritz_modes
 from .run import Result, Task, run
 
+_CLOCK = 16  # numbers that the stepping holds for each time, as measured
+
 
 class Trajectory(NamedTuple):
     """y, x and x' at each time. A split model's unknowns are those of its `merged()`."""
@@ -80,9 +82,9 @@ def simulate(
         z0: One coefficient for each column of X0. None is zero.
         w0: One coefficient for each column of V0. None is zero.
         states: Whether to return x and x' too.
-        jump_ts: The times at which a function `u` jumps, in any order; they may be traced. A pulse
-            between two of them is never missed. Without them the derivative by the time of a jump
-            lacks the jump's part, and is usually zero.
+        jump_ts: The breakpoints of a function `u`, in any order; they may be traced. A pulse of
+            1e-5 of the run is found without them, and any pulse between two. Without them the
+            derivative by the time of a jump lacks the jump's part, and is usually zero.
         rtol: The error allowed in a step, relative to the peak so far. None is 1e-8, or 1e-4 in
             float32.
         max_steps: When to give up. None is 65,536 steps, or 1,048,576 for a small model with a
@@ -109,12 +111,13 @@ def simulate(
         ModelError: M is singular and traced by `jit` or `vmap`; an input lies on an empty row; X0
             or V0 breaks a multiplier's constraint; Ca reads a motion without mass; or M and K do
             not suit `ModalDamping`.
-        SolverError: The steps ran out, or the motion overflowed.
+        SolverError: The steps ran out, the motion overflowed, or rounding or too few Ritz modes
+            leave an error of over 1% of the peak.
         TooLargeError: The result or a factorisation would not fit in memory.
 
     Warns:
-        JaxmorWarning: Rounding limits the result, fixed steps pass over a part of `u`, or the Ritz
-            modes do not suffice.
+        JaxmorWarning: They leave a smaller error, above what `rtol` asks; or fixed steps pass over
+            a part of `u`.
     """
     with nullcontext([]) if throw else collecting_failures() as checks:
         problem = posed(system, ts, u, z0, w0, jump_ts, bool(states))
@@ -125,7 +128,7 @@ def simulate(
     max_steps = _default_max_steps(problem) if max_steps is None else max_steps
     max_steps = require_count("max_steps", max_steps)
     require_memory(
-        2 * times * (p + 2 * n * problem.states) * dtype.itemsize,
+        times * (_CLOCK + 2 * (p + 2 * n * problem.states)) * dtype.itemsize,
         f"Saving the simulation at {times} times",
         "Ask for fewer times, or leave out the states." if states else "Ask for fewer times.",
     )
@@ -136,8 +139,10 @@ def simulate(
         )
     if n == 0:
         result = Result(jnp.zeros((times, p), dtype), *jnp.zeros(3, jnp.int32))
+    elif takes_ritz_modes(single):
+        result = run_in_ritz_modes(task, max_steps, throw)
     else:
-        result = (run_in_ritz_modes if takes_ritz_modes(single) else run)(task, max_steps)
+        result = run(task, max_steps)
     saved = nan_if_any(with_warnings(result, throw), checks)
     if throw:
         saved = raise_one_of(saved, result.status, failures(max_steps, choice is not None))

@@ -6,6 +6,8 @@ that few sizes occur, each is prepared once, and their sums are exact.
 
 import abc
 import functools
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
@@ -18,10 +20,14 @@ from numpy.polynomial import legendre
 
 from .._equations.scaling import power_of_two
 from .._jax import epsilon
+from .inputs import TimeFunction
 from .problem import Problem
 
 RESULTS: Any = diffrax.RESULTS  # its members are declared as strings
 MIN_CELLS = 256  # however coarse ts is, u is looked at this finely
+SCAN = 2**17  # even samples of a function u, so that a pulse of 1e-5 of the run holds one
+_PHASE = 0.382  # of samples between even times: irrational, so that none falls on a round time
+_OWN_NODES = 4  # a step of so many samples has its nodes as close together
 _PATIENCE = 8  # accepted steps after which a longer one is tried anyway
 
 
@@ -68,7 +74,7 @@ class Clock(eqx.Module):
         self.cells = cell_count(len(ts))
         self.cell = (ts[-1] - ts[0]) / self.cells
         self.marks = self.in_cells(ts)
-        between = (jnp.arange(2 * self.cells, dtype=ts.dtype) + 0.382) / 2
+        between = (jnp.arange(2 * self.cells, dtype=ts.dtype) + _PHASE) / 2
         if problem.jumps is not None:
             jumps = self.in_cells(problem.jumps).clip(0, self.cells)
             between = jnp.concatenate([between, (jumps[1:] + jumps[:-1]) / 2])
@@ -112,18 +118,44 @@ class Clock(eqx.Module):
         values = self.problem.signals(first + self.cell * (start + step * fractions))
         fitted, checked = jnp.split(jax.lax.stop_gradient(values), [len(points)])
         misfit = abs(lagrange(points, checks).astype(start.dtype) @ fitted - checked).max(axis=0)
-        if probe:
-            at = (self.probes - start) / step
-            inside = (at > margin) & (at < 1 - margin)
-            powers = np.linalg.inv(np.vander(2 * points - 1)).astype(start.dtype) @ fitted
+        powers = np.linalg.inv(np.vander(2 * points - 1)).astype(start.dtype) @ fitted
+
+        def gaps(at: Float[Array, " k"], values: Float[Array, "signals k"]) -> Array:
             fit = functools.reduce(lambda p, c: p * (2 * at - 1) + c, powers[..., None])
-            gaps = abs(fit - self.probed)
-            misfit = jnp.maximum(misfit, jnp.where(inside, gaps, 0).max(axis=1))
+            inside = (at > margin) & (at < 1 - margin) & jnp.isfinite(values)
+            return jnp.where(inside, abs(fit - values), 0).max(axis=1)
+
+        if probe:
+            misfit = jnp.maximum(misfit, gaps((self.probes - start) / step, self.probed))
+        if isinstance(self.problem.u, TimeFunction) and (probe or SCAN > _OWN_NODES * self.cells):
+            at_once = 256 if probe else min(64, math.ceil(SCAN / self.cells))
+            misfit = self._scanned(start, step, at_once, gaps, misfit)
         seen = jnp.concatenate([fitted, checked])
         peaks = jnp.maximum(self.peaks, abs(seen).max(axis=0))
         allowed = rtol * peaks / jnp.minimum(1, step * pace)
         allowed += 8 * margin * jnp.ptp(seen, axis=0)  # what the rounding of t does to u
         return values[: len(points)], ratio(misfit, allowed)
+
+    def _scanned(
+        self, start: Array, step: Array, at_once: int, gaps: Callable[..., Array], misfit: Array
+    ) -> Float[Array, " signals"]:
+        """The misfit, with the gaps at the step's share of the scan. Nothing of it is stored."""
+        problem, cell, start, step = jax.lax.stop_gradient((self.problem, self.cell, start, step))
+        share = step * (SCAN / self.cells)
+        rounds = jnp.where(share > _OWN_NODES, jnp.ceil(share / at_once), 0)
+        offsets = (np.arange(at_once) + _PHASE).astype(step.dtype) / at_once
+
+        def one_round(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            at = (carry[0] + offsets) / rounds
+            values = problem.signals(problem.ts[0] + cell * (start + step * at)).T
+            return carry[0] + 1, jnp.maximum(carry[1], gaps(at, values))
+
+        begun = jnp.zeros_like(rounds), misfit
+        return jax.lax.while_loop(lambda carry: carry[0] < rounds, one_round, begun)[1]
+
+    def scan_times(self) -> Float[Array, " SCAN"]:
+        first, last = self.problem.ts[0], self.problem.ts[-1]
+        return first + (last - first) * (jnp.arange(SCAN, dtype=first.dtype) + _PHASE) / SCAN
 
 
 def ratio(error: Array, allowed: Array) -> Float[Array, ""]:

@@ -34,8 +34,7 @@ class Affine(eqx.Module):
     """The sum of `coefficients(p)[i] * matrices[i]`. Call it with p for that matrix.
 
     Only the coefficients depend on p, in any way that JAX can differentiate. `+` and `-` join it
-    to another `Affine` or to a constant matrix; `*` and `/` scale it by a number. A `BCOO`, such
-    as a loaded system's M, must stand to the right of it.
+    to another `Affine` or to a constant matrix; `*` and `/` scale it by a number.
 
     Args:
         matrices: The terms, of one shape: dense or sparse matrices, or vectors.
@@ -123,6 +122,19 @@ class Affine(eqx.Module):
 
     def __truediv__(self, divisor: Any) -> "Affine":
         return self * (1 / divisor)
+
+
+def _deferring(method: Callable[[BCOO, Any], Any]) -> Callable[[BCOO, Any], Any]:
+    @functools.wraps(method)
+    def call(matrix: BCOO, other: Any) -> Any:
+        return NotImplemented if isinstance(other, Affine) else method(matrix, other)
+
+    return call
+
+
+# BCOO raises for an operand that it does not know, where Python's protocol is to decline. A
+# system's own matrices are BCOOs, and so are their multiples, which a subclass would not cover.
+BCOO.__add__, BCOO.__sub__ = map(_deferring, (BCOO.__add__, BCOO.__sub__))  # pyright: ignore
 
 
 def factors_of(affine: Affine, p: PyTree) -> Float[Array | np.ndarray, " terms"]:

@@ -22,6 +22,7 @@ from .._sparse.lu import factorise
 from .damping_forms import with_dampers_only, with_ratios_of
 from .labels import Numbering, labelled, labels_of
 from .massless import has_singular_mass
+from .one_sided import KEEP_ALL
 from .second_order import SecondOrderSystem
 from .split import System, as_single
 from .validation import OUTPUT_NAMES
@@ -119,7 +120,8 @@ def _condensed(
             matrix = (matrix + matrix.T) / 2
         result[name] = matrix if sparse and is_sparse(getattr(system, name)) else matrix.toarray()
     matrices = {name: matrix.astype(system.M.dtype) for name, matrix in result.items()}
-    return SecondOrderSystem(**matrices, rigid_modes=system.rigid_modes), columns, T
+    small = SecondOrderSystem(**matrices, rigid_modes=system.rigid_modes, triangular=KEEP_ALL)
+    return small, columns, T
 
 
 class _Blocks(NamedTuple):

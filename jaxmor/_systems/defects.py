@@ -138,7 +138,8 @@ _MESSAGES: dict[Defect, JaxmorError] = {
     Defect.UNDAMPED_MODE: UnstableError(
         "The system has a mode that D leaves undamped, to working precision. See system.poles(), "
         "and add damping that reaches every mode, such as a * M + b * K. To keep it as it is, "
-        f"{KEEP_HINT}. If it is a rigid-body mode, {COUNT_HINT}."
+        f"{KEEP_HINT}. If it is a rigid-body mode, {COUNT_HINT}. In float32 a ratio below 0.03% "
+        "can pass for none: use float64."
     ),
 }
 

@@ -14,7 +14,7 @@ from .._jax import concrete, is_traced, raise_if, real_array, warn
 from .._jax.checks import collecting_failures, nan_if_any
 from .._jax.matrices import Matrix, MatrixLike, as_matrix, common_dtype, is_sparse, to_device
 from .affine import Affine
-from .validation import square_matrix, warn_of_one_triangle
+from .validation import square_matrix
 
 Values = TypeVar("Values", np.ndarray, Array)
 
@@ -65,7 +65,6 @@ class ModalDamping(eqx.Module):
             )
         if dampers is not None and not isinstance(dampers, Affine):
             dampers = square_matrix("dampers", dampers, common_dtype({"dampers": dampers}))
-            warn_of_one_triangle("dampers", dampers)
         self.dampers = dampers
 
     def ratios(self, omega: Values) -> Values:

@@ -14,6 +14,7 @@ from .._jax import is_traced, report_if, warn
 from .._jax.matrices import Matrix, MatrixLike, common_dtype, to_device, to_scipy
 from .affine import Affine
 from .modal_damping import ModalDamping, fitted_damping, with_dampers
+from .one_sided import Answers, Triangular, as_answered, checked_answers, require_answers
 from .ports import NamedPorts, keeping_labels
 from .second_order import (
     MATRIX_NAMES,
@@ -24,10 +25,10 @@ from .second_order import (
 from .validation import (
     check_outputs,
     require_one_size,
+    require_output,
     require_square_matrices,
     square_matrix,
     thin_matrix,
-    warn_of_one_triangle,
 )
 
 Varying: TypeAlias = Matrix | Affine
@@ -55,14 +56,17 @@ class ParametricSystem(NamedPorts):
         Ca: The outputs' share of the accelerations.
         rigid_modes: How many rigid-body modes every design has; see `SecondOrderSystem`. Give it
             for a rounded export, whose digits a sum of terms hides.
+        triangular: As for `SecondOrderSystem`. It holds for each term of a matrix.
 
     Attributes:
         lower: For a model from `reduce_parametric`, the lower corner of its box; else None.
         upper: The upper corner. A call outside the box gives a `JaxmorWarning`.
 
     Raises:
-        ModelError: If shapes do not fit, an entry is not real and finite, or there is no output.
-        ArgumentError: If `rigid_modes` is not a whole number from 0 to n.
+        ModelError: If shapes do not fit, an entry is not real and finite, there is no output, or
+            a matrix is one-sided and not in `triangular`.
+        ArgumentError: If `rigid_modes` is not a whole number from 0 to n, or `triangular` is
+            invalid.
     """
 
     M: Varying
@@ -91,11 +95,13 @@ class ParametricSystem(NamedPorts):
         *,
         Ca: MatrixLike | Affine | None = None,
         rigid_modes: int | None = None,
+        triangular: Triangular = (),
     ) -> None:
         require_square_matrices({"M": M, "D": D, "K": K})
         dampers = D.dampers if isinstance(D, ModalDamping) else D
         given = dict(zip(MATRIX_NAMES, (M, dampers, K, B, C, Cv, Ca, X0, V0), strict=True))
-        found = _checked({name: value for name, value in given.items() if value is not None})
+        present = {name: value for name, value in given.items() if value is not None}
+        found = _checked(present, checked_answers(triangular))
         n, dtype = found["M"].shape[0], np.dtype(terms_of(found["M"])[0].dtype)
         for name in MATRIX_NAMES:
             setattr(self, name, found.get(name))
@@ -103,6 +109,7 @@ class ParametricSystem(NamedPorts):
             self.D = with_dampers(fitted_damping(with_dampers(D, None), n, dtype), self.D)
         self.lower = self.upper = None
         self.rigid_modes = checked_rigid_count(rigid_modes, n)
+        require_output(found)
         check_outputs(found)
 
     @property
@@ -215,7 +222,7 @@ def _with_ratios(family: ParametricSystem, matrices: Mapping[str, Varying]) -> d
     return {**matrices, "D": with_dampers(family.D, matrices.get("D"))}
 
 
-def _checked(given: Mapping[str, MatrixLike | Affine]) -> dict[str, Varying]:
+def _checked(given: Mapping[str, MatrixLike | Affine], answers: Answers) -> dict[str, Varying]:
     """Each term as `SecondOrderSystem` would keep it. An empty channel is left out."""
     terms = {name: terms_of(value) for name, value in given.items()}
     for name, value in given.items():
@@ -227,9 +234,9 @@ def _checked(given: Mapping[str, MatrixLike | Affine]) -> dict[str, Varying]:
     dtype = common_dtype({name: each[0] for name, each in terms.items()})
     square = {k: [square_matrix(k, A, dtype) for A in terms[k]] for k in "MDK" if k in terms}
     require_one_size({name: each[0] for name, each in square.items()})
-    for name, each in square.items():
-        if not is_traced(each):
-            warn_of_one_triangle(name, sum(abs(to_scipy(term)) for term in each))
+    known = {name: each for name, each in square.items() if not is_traced(each)}
+    require_answers({k: sum(abs(to_scipy(A)) for A in each) for k, each in known.items()}, answers)
+    square = {k: [as_answered(k, A, answers) for A in each] for k, each in square.items()}
     n = square["M"][0].shape[0]
     thin = {k: [thin_matrix(k, A, n, dtype) for A in terms[k]] for k in terms if k not in square}
     return {

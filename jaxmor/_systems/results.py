@@ -59,6 +59,9 @@ class RESULTS(eqx.Enumeration):
         "The modes that are kept exactly take more unknowns than the order has. Raise it; "
         "outside jit and vmap this error gives the number."
     )
+    stability_assumed = (
+        "The full model's stability was assumed. The errors hold only if it is stable."
+    )
     unrecorded = "The reduction failed, and its file does not say why. Reduce the system again."
 
     nonfinite_input = "u(t) is NaN or infinite at some times in the span of ts. Check its formula."
@@ -97,16 +100,22 @@ SAVED_RESULTS = (
     "unstable_reduced_model",
     "static_gain_out_of_reach",
     "order_below_kept_modes",
+    "stability_assumed",
     "unrecorded",
 )
 
 
-def result_of(status: Int[ArrayLike, "..."], failures: Sequence[Any]) -> RESULTS:
-    """`failures[status - 1]`, or success for zero: the twin of `raise_one_of`."""
+def result_of(
+    status: Int[ArrayLike, "..."], failures: Sequence[Any], assumed: bool = False
+) -> RESULTS:
+    """`failures[status - 1]`, or success for zero: the twin of `raise_one_of`.
+
+    Success falls short of its name if stability is only `assumed`.
+    """
 
     def chosen(*codes: np.ndarray) -> jax.Array:
         if (known := concrete(status)) is None:
             return jnp.asarray(codes)[status]
         return to_device(np.array(codes)[np.asarray(known)])
 
-    return jax.tree.map(chosen, Named.successful, *failures)
+    return jax.tree.map(chosen, Named.stability_assumed if assumed else Named.successful, *failures)

@@ -11,7 +11,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from jaxtyping import Float
 
-from .._errors import COUNT_HINT
+from .._errors import COUNT_HINT, ModelError
 from .._jax import warn
 from .._sparse.lu import Solve, solver_for
 from .._sparse.units import equilibration
@@ -45,7 +45,7 @@ class RigidModes(NamedTuple):
 
 
 def rigid_count(M: sp.csr_array, K: sp.csr_array) -> int:
-    """How many rigid-body modes there are. Warns where the entries cannot tell."""
+    """How many rigid-body modes there are. Asks where the entries cannot tell."""
     n = len(M.diagonal())
     if not K.count_nonzero():
         return n
@@ -89,7 +89,6 @@ def rigid_count(M: sp.csr_array, K: sp.csr_array) -> int:
     if digits is not None and any(
         x > y / abs(m) for x, y, m in zip(values, likely, masses, strict=False)
     ):
-        count *= bool((values[:count] <= 0).any())
         doubt = f"{cause} could explain their stiffness, but only if it all went one way"
     elif count and gaps[count - 1] < _CLEAR_GAP:
         speed = gaps[count - 1] ** 0.5
@@ -98,12 +97,10 @@ def rigid_count(M: sp.csr_array, K: sp.csr_array) -> int:
         doubt = f"{cause} is about as large as the stiffness of the slowest elastic one"
     else:
         return count
-    warn(
-        f"{count or 'None'} of the modes {'is' if count < 2 else 'are'} taken as rigid, but the "
-        f"data can hardly tell: {doubt}. Export more digits, or say how many are rigid: "
-        f"{COUNT_HINT}."
+    raise ModelError(
+        f"The data cannot tell if the slowest {np.max(cuts, initial=0) + 1} mode(s) are rigid: "
+        f"{doubt}. Export more digits, or say how many are, 0 if none: {COUNT_HINT}."
     )
-    return count
 
 
 def _likely_rounding(

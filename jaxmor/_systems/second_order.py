@@ -13,13 +13,14 @@ from jaxtyping import Array, Complex, Float
 
 from .._errors import ArgumentError, ModelError
 from .._jax import epsilon, raise_if, require_count
-from .._jax.matrices import Matrix, MatrixLike, common_dtype, is_sparse, place_blocks
+from .._jax.matrices import Matrix, MatrixLike, common_dtype, is_sparse, place_blocks, to_device
 from .acceleration import MASSLESS_ACCELERATION, force_weights, state_outputs
 from .affine import Affine
 from .channels import DRIVE_NAMES, Channels
 from .first_order import FirstOrder, from_companion
 from .modal_damping import ModalDamping, fitted_damping, shared_ratios, with_dampers
 from .modal_matrix import damping_matrix
+from .one_sided import KEEP_ALL, Triangular, as_answered, checked_answers, require_answers
 from .poles import poles
 from .ports import NamedPorts, keeping_labels
 from .validation import (
@@ -39,7 +40,8 @@ class SecondOrderSystem(NamedPorts):
     The matrices may be NumPy, JAX or SciPy sparse, and need not be symmetric. Each is kept as the
     attribute of its name: sparse M, D and K as `jax.experimental.sparse.BCOO`, the others
     dense. A vector stands for one column of B, X0 or V0, or one row of C, Cv or Ca. Any of B, X0
-    and V0 may be None, which leaves that channel empty. One of C, Cv and Ca is needed.
+    and V0 may be None, which leaves that channel empty. With none of C, Cv and Ca, C has no rows:
+    that serves for modes and poles.
 
     Args:
         M: The mass matrix, n by n.
@@ -54,11 +56,15 @@ class SecondOrderSystem(NamedPorts):
         rigid_modes: How many of the slowest modes are rigid-body modes. None finds that from M and
             K, which needs their values: give it where `jit` or `vmap` traces them, and where
             rounding could hide a soft suspension. 0 takes every mode as elastic.
+        triangular: For an M, D or K that couples its unknowns one way only: `{"K": "mirror"}` if
+            it is one triangle of a symmetric matrix, and `{"K": "keep"}`, or just "K", if it is
+            whole. A traced matrix is taken as it is.
 
     Raises:
-        ModelError: If shapes do not fit, an entry is complex, NaN or infinite, there is no output,
-            or the data is float64 while JAX's x64 mode is off.
-        ArgumentError: If `rigid_modes` is not a whole number from 0 to n.
+        ModelError: If shapes do not fit, an entry is complex, NaN or infinite, a matrix is
+            one-sided and not in `triangular`, or the data is float64 while JAX's x64 mode is off.
+        ArgumentError: If `rigid_modes` is not a whole number from 0 to n, or `triangular` is
+            invalid.
     """
 
     M: Matrix
@@ -85,6 +91,7 @@ class SecondOrderSystem(NamedPorts):
         *,
         Ca: MatrixLike | None = None,
         rigid_modes: int | None = None,
+        triangular: Triangular = (),
     ) -> None:
         square = {"M": M, "D": D, "K": K}
         thin = {"B": B, "C": C, "Cv": Cv, "X0": X0, "V0": V0, "Ca": Ca}
@@ -99,11 +106,18 @@ class SecondOrderSystem(NamedPorts):
             del square["D"]
         dtype = common_dtype({k: v for k, v in (square | thin).items() if v is not None})
         square = square_matrices(square, dtype)
-        self.M, self.K, n = square["M"], square["K"], square["M"].shape[0]
-        self.D = fitted_damping(D, n, dtype) if isinstance(D, ModalDamping) else square["D"]
-        self.B, self.C, self.Cv, self.X0, self.V0, self.Ca = (
-            thin_matrix(name, matrix, n, dtype) for name, matrix in thin.items()
-        )
+        n, answers = square["M"].shape[0], checked_answers(triangular)
+        modal = fitted_damping(D, n, dtype) if isinstance(D, ModalDamping) else None
+        if modal is not None and modal.dampers is not None:
+            square["D"] = modal.dampers
+        require_answers(square, answers)
+        square = {name: as_answered(name, A, answers) for name, A in square.items()}
+        self.M, self.K = square["M"], square["K"]
+        self.D = square["D"] if modal is None else with_dampers(modal, square.get("D"))
+        ports = {name: thin_matrix(name, matrix, n, dtype) for name, matrix in thin.items()}
+        if all(ports[name] is None for name in OUTPUT_NAMES):
+            ports["C"] = to_device(np.zeros((0, n), dtype))
+        self.B, self.C, self.Cv, self.X0, self.V0, self.Ca = ports.values()
         self.rigid_modes = checked_rigid_count(rigid_modes, n)
         check_outputs(vars(self))
 
@@ -125,7 +139,7 @@ class SecondOrderSystem(NamedPorts):
         Raises:
             ModelError: If the matrices are invalid, traced, or not in this form.
         """
-        return cls(**from_companion(A, B, C, E))
+        return cls(**from_companion(A, B, C, E), triangular=KEEP_ALL)
 
     @property
     def order(self) -> int:

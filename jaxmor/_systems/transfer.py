@@ -26,6 +26,7 @@ from .second_order import (
     replace,
 )
 from .split import System, parts
+from .validation import require_output
 
 _CHUNK_ENTRIES = 2**20  # of the dense matrices that are factorised together
 
@@ -66,6 +67,7 @@ def transfer_function(
     if channel not in Channels._fields:
         raise ArgumentError(f"channel must be one of {Channels._fields}, got {channel!r}.")
     part = getattr(parts(system), channel)
+    require_output(vars(part))
     library = jnp if is_traced(s) else np
     given = library.asarray(s)
     if not jnp.issubdtype(given.dtype, jnp.number):

@@ -3,16 +3,14 @@
 from collections.abc import Mapping
 
 import numpy as np
-from jax.experimental.sparse import BCOO
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from .._errors import ModelError
-from .._jax import is_traced, warn
-from .._jax.matrices import Matrix, MatrixLike, as_matrix, to_dense, to_device, to_scipy
+from .._jax import is_traced
+from .._jax.matrices import Matrix, MatrixLike, as_matrix, to_dense, to_device
 
 OUTPUT_NAMES = ("C", "Cv", "Ca")
 
-_GLANCE = 4096  # entries
 _NO_DAMPING = (
     " With no measured damping, give every mode a ratio, as jm.ModalDamping(0.02) does for 2%, or "
     "use Rayleigh's: D = a * M + b * K."
@@ -25,8 +23,6 @@ def square_matrices(given: dict[str, MatrixLike], dtype: np.dtype) -> dict[str, 
     matrices = {name: square_matrix(name, given[name], dtype) for name in "MKD" if name in given}
     matrices = {name: matrices[name] for name in given}
     require_one_size(matrices)
-    for name, matrix in matrices.items():
-        warn_of_one_triangle(name, matrix)
     return matrices
 
 
@@ -45,12 +41,16 @@ def require_one_size(matrices: Mapping[str, Matrix]) -> None:
         raise ModelError(f"M, D and K must have one size, but {shapes}. {advice}")
 
 
+def require_output(matrices: Mapping[str, MatrixLike | None]) -> None:
+    if not any((C := matrices.get(k)) is not None and C.shape[-2] for k in OUTPUT_NAMES):
+        raise ModelError(
+            "The system has no output. Give C (positions), Cv (velocities) or Ca (accelerations); "
+            "or to load, outputs=[...] (--outputs)."
+        )
+
+
 def check_outputs(matrices: Mapping[str, MatrixLike | None]) -> None:
     shapes = {k: C.shape for k in OUTPUT_NAMES if (C := matrices.get(k)) is not None}
-    if not shapes:
-        raise ModelError(
-            "The system has no output. Give C (positions), Cv (velocities) or Ca (accelerations)."
-        )
     if len(set(shapes.values())) > 1:
         listed = " and ".join(f"{name} has shape {shape}" for name, shape in shapes.items())
         raise ModelError(
@@ -96,24 +96,3 @@ def _reshape(matrix: MatrixLike, shape: tuple[int, int]) -> Matrix:
     if is_traced(matrix) or hasattr(matrix, "todense"):
         return matrix.reshape(shape)
     return to_device(np.asarray(matrix).reshape(shape))
-
-
-def warn_of_one_triangle(name: str, matrix: MatrixLike) -> None:
-    if is_traced(matrix) or matrix.shape[0] < 2:
-        return
-    if isinstance(matrix, BCOO) and matrix.unique_indices:
-        # The first few entries of a whole mesh settle it.
-        places, values = (np.asarray(x)[:_GLANCE] for x in (matrix.indices, matrix.data))
-        if all(_sides(*places[(values != 0) & (places < matrix.shape).all(axis=1)].T)):
-            return
-    below, above = _sides(*to_scipy(matrix).nonzero())
-    if below != above:
-        warn(
-            f"{name} has entries only {'below' if below else 'above'} its diagonal. If it is one "
-            f"triangle of a symmetric matrix, pass {name} + {name}.T - diag({name}) instead."
-        )
-
-
-def _sides(rows: Int[np.ndarray, " nse"], columns: Int[np.ndarray, " nse"]) -> tuple[bool, bool]:
-    """Whether any of these places lies below the diagonal, and any above."""
-    return bool((rows > columns).any()), bool((rows < columns).any())

@@ -37,7 +37,7 @@ def tune_orders(
     u_norm: Size = None,
     z0: Size = None,
     w0: Size = None,
-    formula: str = "pv",
+    formula: str = "best",
     optimizer: Optimizer | None = None,
     steps: int = 300,
     solver: Solver | None = None,

@@ -18,6 +18,7 @@ from .._gramians.solved import CoreGramians
 from .._jax import compiled, either, raise_if, raise_one_of, require_count
 from .._reduction.analysis import errors_of, require_same_ports
 from .._reduction.bound import Size, Sizes, bound
+from .._reduction.output_errors import output_errors_of
 from .._reduction.result import Reduction, with_labels_of
 from .._systems.band import BandLike
 from .._systems.channels import DRIVE_NAMES, Channels
@@ -113,8 +114,12 @@ def refine(
     model = core.with_own_outputs(reduction.model)
     reduction = dataclasses.replace(reduction, model=model, band_hz=solved.band_hz)
     tuning = around_kept_modes(improved, solved, reduction, sizes)
-    model = core.with_users_outputs(tuning.reduction.model)
-    reduction = with_labels_of(system, dataclasses.replace(tuning.reduction, model=model))
+    refined = tuning.reduction
+    each = output_errors_of(solved, refined.model, refined.errors, refined.norms)
+    model = core.with_users_outputs(refined.model)
+    reduction = with_labels_of(
+        system, dataclasses.replace(refined, model=model, output_errors=each)
+    )
     return dataclasses.replace(tuning, reduction=reduction)
 
 

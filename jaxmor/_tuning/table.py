@@ -10,6 +10,7 @@ from .._core import Solver, restore_errors
 from .._errors import ArgumentError
 from .._gramians.gramians import Gramians, solve_or_reuse
 from .._gramians.norms import ObservedCore
+from .._gramians.outputs import Weighted
 from .._gramians.solved import CoreGramians
 from .._jax import compiled, epsilon, raise_one_of, require_count
 from .._jax.matrices import to_device
@@ -29,7 +30,7 @@ def error_table(
     system: System,
     max_order: int,
     *,
-    formula: str = "pv",
+    formula: str = "best",
     solver: Solver | None = None,
     gramians: Gramians | None = None,
     keep_unstable: bool = False,
@@ -69,20 +70,26 @@ def error_table(
 def tabulate(gramians: CoreGramians, max_order: int, formula: str) -> Table:
     observed = gramians.observed
     table = 3 * [to_device(np.zeros(max_order + 1, observed.core.frequencies.dtype))]
-    for channel, blocks in enumerate(gramians.blocks(range(3))):
-        if gramians.controllability[channel] is not None:
-            bases = nested_bases(blocks, formula, max_order)
-            table[channel] = _column(observed, bases, channel, formula, max_order)
+    driven = [channel for channel, P in enumerate(gramians.controllability) if P is not None]
+    for channel, blocks in zip(driven, gramians.blocks(driven), strict=True):
+        bases = nested_bases(blocks, formula, max_order)
+        table[channel] = _column(observed, blocks.weighted, bases, channel, formula, max_order)
     return raise_one_of(Channels(*table), observed.core.defect, DEFECT_ERRORS)
 
 
 @compiled("formula", "max_order")
 def _column(
-    observed: ObservedCore, bases: NestedBases, channel: int, formula: str, max_order: int
+    observed: ObservedCore,
+    weighted: Weighted | None,
+    bases: NestedBases,
+    channel: int,
+    formula: str,
+    max_order: int,
 ) -> Array:
     @jax.checkpoint  # a gradient then holds one order's intermediates at a time
     def error(order: Array) -> Array:
-        projection = model_of_order(observed, bases, formula, order, jnp.arange(3) == channel)
+        counted = jnp.arange(3) == channel
+        projection = model_of_order(observed, bases, formula, order, counted, weighted)
         errors = restore_errors(observed.core, projection.errors, projection.stable)
         return jnp.stack(errors)[channel]
 

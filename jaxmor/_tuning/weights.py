@@ -32,7 +32,7 @@ def tune_weights(
     u_norm: Size = None,
     z0: Size = None,
     w0: Size = None,
-    formula: str = "pv",
+    formula: str = "best",
     optimizer: Optimizer | None = None,
     steps: int = 100,
     starts: int = 12,

@@ -87,7 +87,7 @@ def test_velocities_have_a_static_gain_of_zero():
 
 def test_statics_need_an_unknown_for_each_input():
     with pytest.raises(jm.ArgumentError, match="at least 2, not 1"):
-        jm.reduce(rod(), jm.Homogeneous(1, match_static=True))
+        jm.reduce(rod(), jm.Homogeneous(1, match_static=True, formula="pv"))
     reduction = jm.reduce(rod(), jm.Homogeneous(tol=0.9, formula="fv", match_static=True))
     assert reduction.order == 3
     check_static(rod(), reduction)

@@ -124,7 +124,7 @@ def test_one_line_from_an_export_to_matlab(jaxmor):
 @pytest.mark.filterwarnings("default::jaxmor.JaxmorWarning")
 def test_info_lists_problems_and_goes_on(jaxmor):
     np.savez("bad.npz", M=np.diag([1, 0, 1]), K=np.triu(MODEL["K"]))
-    printed = jaxmor("info bad.npz")
+    printed = jaxmor("info bad.npz --triangular K=mirror")
     for part in ("no damping: give --damping-ratio", "no output", "singular mass       yes"):
         assert part in printed.out
     assert "mirrored" in printed.err and "7 nonzero, symmetric" in printed.out

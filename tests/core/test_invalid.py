@@ -48,15 +48,17 @@ def test_invalid_models_are_named(kind, solver):
     change, error, message = INVALID[kind]
     system = changed(SYSTEM, **change)
     with pytest.raises(error, match=message):
-        jm.reduce(system, jm.Combined(4), solver=solver)
-    result = jm.reduce(system, jm.Combined(4), solver=solver, throw=False)
+        jm.reduce(system, jm.Combined(4, formula="pv"), solver=solver)
+    result = jm.reduce(system, jm.Combined(4, formula="pv"), solver=solver, throw=False)
     assert not result.stable and np.isposinf([*result.errors, *result.norms]).all()
 
 
 def test_causes_that_depend_on_values_are_named_under_jit():
     @jax.jit
     def reduced_stiffness(given, weights):
-        return jm.reduce(jm.SecondOrderSystem(**given), jm.Combined(4, weights=weights)).model.K
+        return jm.reduce(
+            jm.SecondOrderSystem(**given), jm.Combined(4, weights=weights, formula="pv")
+        ).model.K
 
     given, ones = matrices(SYSTEM), jnp.ones(3)
     assert np.isfinite(reduced_stiffness(given, ones)).all()
@@ -100,24 +102,24 @@ def test_sign_function_reports_that_it_has_not_converged():
     "call, message",
     [
         (lambda: jm.Split(), "either order or tol"),
-        (lambda: jm.Combined(3, tol=0.1), "either order or tol"),
-        (lambda: jm.Split(0), "at least 1"),
-        (lambda: jm.Split((1, -1, 1)), "at least 0"),
-        (lambda: jm.Split((1, 2)), "or three"),
-        (lambda: jm.Combined(2.5), "whole number"),
-        (lambda: jm.Combined((1, 2, 3)), "whole number"),
-        (lambda: jm.Homogeneous(tol=2), "between 0 and 1"),
-        (lambda: jm.Split(tol=np.nan), "between 0 and 1"),
+        (lambda: jm.Combined(3, tol=0.1, formula="pv"), "either order or tol"),
+        (lambda: jm.Split(0, formula="pv"), "at least 1"),
+        (lambda: jm.Split((1, -1, 1), formula="pv"), "at least 0"),
+        (lambda: jm.Split((1, 2), formula="pv"), "or three"),
+        (lambda: jm.Combined(2.5, formula="pv"), "whole number"),
+        (lambda: jm.Combined((1, 2, 3), formula="pv"), "whole number"),
+        (lambda: jm.Homogeneous(tol=2, formula="pv"), "between 0 and 1"),
+        (lambda: jm.Split(tol=np.nan, formula="pv"), "between 0 and 1"),
         (lambda: jm.Split(2, formula="so"), "formula must be"),
-        (lambda: jm.Combined(2, weights=(0, 0, 0)), "weights must be"),
-        (lambda: jm.Combined(2, weights=(1, 1)), "weights must be"),
-        (lambda: jm.reduce(SYSTEM, jm.Split(7)), "more than the system's 6"),
+        (lambda: jm.Combined(2, weights=(0, 0, 0), formula="pv"), "weights must be"),
+        (lambda: jm.Combined(2, weights=(1, 1), formula="pv"), "weights must be"),
+        (lambda: jm.reduce(SYSTEM, jm.Split(7, formula="pv")), "more than the system's 6"),
         (lambda: jm.reduce(SYSTEM, 4), "method must be"),
-        (lambda: jm.reduce(M, jm.Split(2)), "Expected a SecondOrderSystem"),
+        (lambda: jm.reduce(M, jm.Split(2, formula="pv")), "Expected a SecondOrderSystem"),
         (lambda: jm.h2_norms(jax.tree.map(lambda x: x[None], SYSTEM)), "batch of systems"),
         (lambda: jm.gramians(SYSTEM, jm.Modal), "with the parentheses"),
-        (lambda: jax.jit(jm.reduce)(SYSTEM, jm.Split(tol=0.1)), "under jit"),
-        (lambda: jax.jit(lambda order: jm.Split(order))(3), "known before tracing"),
+        (lambda: jax.jit(jm.reduce)(SYSTEM, jm.Split(tol=0.1, formula="pv")), "under jit"),
+        (lambda: jax.jit(lambda order: jm.Split(order, formula="pv"))(3), "known before tracing"),
         (lambda: jm.examples.chain(0), "at least 1"),
     ],
 )

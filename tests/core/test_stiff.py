@@ -183,7 +183,9 @@ def test_the_residual_mends_a_small_fault_and_refuses_a_large_one():
     np.testing.assert_allclose(norms, precise_norms(system), rtol=1e-9)
     with pytest.raises(jm.SolverError, match="check by the residual"):
         jm.h2_norms(system, solver=Careless(shift=0.1))
-    result = jm.reduce(system, jm.Combined(4), solver=Careless(shift=0.1), throw=False)
+    result = jm.reduce(
+        system, jm.Combined(4, formula="pv"), solver=Careless(shift=0.1), throw=False
+    )
     assert not result.stable and np.isposinf(result.errors).all()
 
 
@@ -210,7 +212,7 @@ def test_a_reaction_is_kept_beside_an_output_in_other_units(unit):
     system = penalised(
         1e17, B=B * (1 - SUPPORTS.diagonal()[:, None]), C=np.array([1e17 * EYE[0], unit * EYE[4]])
     )
-    model = jm.reduce(changed(system, Cv=0 * Cv.T), jm.Combined(6)).model
+    model = jm.reduce(changed(system, Cv=0 * Cv.T), jm.Combined(6, formula="pv")).model
     statics = (A.C @ np.linalg.solve(A.K, A.B) for A in (model, system))
     np.testing.assert_allclose(*statics, rtol=1e-5)
 

@@ -39,18 +39,45 @@ def test_what_the_deck_adds(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("deck", "message"),
+    "deck",
     [
-        (SHELL + "*NSET,NSET=T\n1\n*TRANSFORM,NSET=T\n0,0,1,1,0,0\n", "global axes"),
-        (SHELL.replace("S4", "CAX4"), "wedge of 2 degrees"),
-        (SHELL + "*RIGID BODY,NSET=T\n", "mean of the rows"),
-        (SHELL + "*INCLUDE,INPUT=a.inp\n", "mean of the rows"),
-        (SHELL + "*EQUATION\n999999999\n", "mean of the rows"),
+        None,
+        SHELL + "*RIGID BODY,NSET=T\n",
+        SHELL + "*INCLUDE,INPUT=a.inp\n",
+        SHELL + "*EQUATION\n999999999\n",
     ],
 )
-def test_a_deck_that_leaves_doubt(tmp_path, deck, message):
-    with pytest.warns(jm.JaxmorWarning, match=message):
+def test_a_deck_that_leaves_doubt(tmp_path, deck):
+    with pytest.raises(jm.ArgumentError, match="has the rows .0, 1.*B and C as matrices"):
         column(tmp_path, [(1, 1), (1, 1)], "1:1", deck)
+
+
+def test_a_transform_turns_a_port_only_in_a_local_export(tmp_path):
+    deck = SHELL + "*NSET,NSET=T\n1\n*TRANSFORM,NSET=T\n0,0,1,1,0,0\n"
+    with pytest.warns(jm.JaxmorWarning, match="global direction 1.*GLOBAL=NO"):
+        column(tmp_path, [(1, 1), (1, 1)], "1:1", deck)
+    write(tmp_path, {"a.inp": deck + STEP.replace("STORAGE", "STORAGE,GLOBAL=NO")})
+    found(tmp_path, inputs="1:1", said=(said := []))
+    assert any("has its own directions" in line for line in said)
+
+
+@pytest.mark.skipif(not shutil.which("ccx"), reason="CalculiX's ccx is not installed")
+def test_an_axisymmetric_ring_moves_as_in_calculix_itself(tmp_path):
+    mesh = (
+        "*NODE\n1,2,0,0\n2,3,0,0\n3,3,1,0\n4,2,1,0\n*NSET,NSET=N\n4\n"
+        "*ELEMENT,TYPE=CAX4,ELSET=E\n1,1,2,3,4\n*MATERIAL,NAME=S\n*ELASTIC\n7e4,0.33\n"
+        "*DENSITY\n2.7e-9\n*SOLID SECTION,ELSET=E,MATERIAL=S\n*BOUNDARY\n1,1,2\n2,1,2\n"
+    )
+    static = "*STEP\n*STATIC\n*CLOAD\n4,1,1.\n*NODE PRINT,NSET=N\nU\n*END STEP\n"
+    for name, step in {"job": STEP, "static": static}.items():
+        write(tmp_path, {f"{name}.inp": mesh + step})
+        subprocess.run(["ccx", name], cwd=tmp_path, check=True, capture_output=True)
+    model = found(tmp_path, inputs="4:1", outputs="4:1")
+    deflection = float((tmp_path / "static.dat").read_text().split()[-3])
+    np.testing.assert_allclose(model["C"] @ la.solve(model["K"], model["B"]), deflection, 1e-3)
+    (tmp_path / "job.inp").unlink()
+    with pytest.raises(jm.ArgumentError, match="its .inp beside it"):
+        found(tmp_path, inputs="4:1")
 
 
 @pytest.mark.skipif(not shutil.which("ccx"), reason="CalculiX's ccx is not installed")

@@ -85,10 +85,11 @@ def test_one_calculix_job_of_two_keeps_its_own_order(tmp_path):
 
 def test_a_shell_s_node_is_the_mean_of_its_faces(tmp_path):
     rows = [(6, 1), (6, 3), (6, 1), (6, 3)]
-    with pytest.warns(jm.JaxmorWarning, match="mean of the rows .1, 3.*its .inp"):
-        model = found(
-            write(tmp_path, FOLDERS["CalculiX"] | {"plate_a.dof": ex.dof(rows)}), inputs="6:3"
-        )
+    write(tmp_path, FOLDERS["CalculiX"] | {"plate_a.dof": ex.dof(rows)})
+    with pytest.raises(jm.ArgumentError, match="has the rows .1, 3.*its .inp"):
+        found(tmp_path, inputs="6:3")
+    deck = "*ELEMENT,TYPE=S3\n1,6,7,8\n*STEP\n*FREQUENCY,SOLVER=MATRIXSTORAGE\n*END STEP\n"
+    model = found(write(tmp_path, {"plate_a.inp": deck}), inputs="6:3")
     assert_found(model, K=K, B=[[0], [0.5], [0], [0.5]])
 
 
@@ -151,8 +152,8 @@ def test_dmig_as_people_type_it(tmp_path):
         "DMIG,STIF,29,2,,29,2,6.\n,30,1,7.\n"
         "DMIG,P,0,1,3,0,1\nDMIG,P,1,1,,1,1,2.,90.\nCELAS2,1,5.,27,1\nENDDATA\nDMIG,X,1\n"
     )
-    with pytest.warns(jm.JaxmorWarning, match="not CELAS2"):
-        read = read_file(write(tmp_path, {"a.dat": text}) / "a.dat")
+    read = read_file(write(tmp_path, {"a.dat": text}) / "a.dat")
+    assert "CELAS2" in read["STIF"].doubt
     expected = [[3e5, -0.025, 0, 0], [-0.025, 100, 4, 5], [0, 4, 6, 7], [0, 5, 7, 0]]
     np.testing.assert_array_equal(read["STIF"].matrix.toarray(), expected)
     np.testing.assert_allclose(read["P"].matrix.data, [2j])
@@ -171,7 +172,7 @@ def test_harwell_boeing(tmp_path, A, kind, width, count):
 def test_harwell_boeing_as_scipy_writes_it(tmp_path):
     file = io.StringIO()
     scipy.io.hb_write(file, sp.csc_array(GENERAL / 7))
-    assert_found(found(write(tmp_path, {"K.rua": file.getvalue()})), K=GENERAL / 7)
+    assert_found(found(write(tmp_path, {"K.rua": file.getvalue()}), M=None), K=GENERAL / 7)
 
 
 def test_substructures_with_modes_or_no_symmetry(tmp_path):
@@ -215,7 +216,10 @@ def without_last(text, lines=1):
         ({"a.pch": "DMIG,K,0,6,1\nDMIG,K,1,1,,1,1,2.,1,2,3.\n"}, "four fields"),
         ({"K.mtx": ex.substructure({"STIFFNESS": K[:3, :3]})}, "no matrix of its 4 unknowns"),
         ({"K.mtx": ex.substructure({"STIFFNESS": K}) * 2}, "for 2 elements"),
-        ({"K.mtx": ex.triplets(np.tril(K))[:-9], "M.mtx": ex.triplets(M)}, "seems truncated"),
+        (
+            {"K.mtx": ex.triplets(np.tril(K))[:-9], "M.mtx": ex.triplets(np.tril(K))},
+            "seems truncated",
+        ),
     ],
 )
 def test_damage_is_named(tmp_path, files, message):
@@ -256,6 +260,13 @@ def test_the_full_file_that_ansys_mapdl_reader_ships(tmp_path):
     model = found(path)
     assert (model["labels"].numbering.size, len(model["K"])) == (963, 900)
     np.testing.assert_allclose(hertz(model)[0], 1283.20, atol=0.005)
+    # The same file, with the list of degrees of freedom of a plane beam, and with TEMP for UX.
+    content = path.read_bytes()
+    at = content.index(struct.pack("<3i", 1, 2, 3), 800)
+    for listed, directions in (((1, 2, 6), "126"), ((20, 2, 3), "023")):
+        changed = content[:at] + struct.pack("<3i", *listed) + content[at + 12 :]
+        names = found(write(tmp_path, {"file.full": changed}))["labels"].numbering.names
+        assert "".join(name[-1] for name in names[:3]) == directions
     rng = np.random.default_rng(0)
     for _ in range(5):
         content, at = bytearray(path.read_bytes()), rng.integers(400, 9000)

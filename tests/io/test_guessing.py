@@ -59,9 +59,11 @@ def test_a_plain_name_goes_before_one_within_a_word(tmp_path):
     assert_found(found(write(tmp_path, files)), K=K, M=M)
 
 
-@pytest.mark.parametrize(("name", "value"), [("Mg", M), ("E", M), ("lumped", np.diag(M))])
+@pytest.mark.parametrize(
+    ("name", "value"), [("Mg", M), ("E", M), ("lumped", np.diag(M)), ("mv", np.arange(2.0, 6))]
+)
 def test_a_variable_that_could_be_the_mass(archive, name, value):
-    with pytest.raises(jm.FileError, match=f"{name} could be the mass.*--matrix M={name}"):
+    with pytest.raises(jm.FileError, match=f"no mass.*--matrix M={name}.*Found:.* {name} .\\d by"):
         archive({"K": K, name: value})
     assert_found(archive({"K": K, name: value}, M=name), M=M)
     assert_found(archive({"K": K, name: value}, M=None, D=None), M=UNIT)
@@ -77,7 +79,7 @@ def test_a_variable_that_could_be_the_mass(archive, name, value):
     ],
 )
 def test_a_file_that_could_be_the_mass(tmp_path, name, content):
-    with pytest.raises(jm.FileError, match=f"{name} could be the mass"):
+    with pytest.raises(jm.FileError, match=f"no mass.*Found: K.txt .4 by 4., {name}"):
         found(write(tmp_path, {"K.txt": table(K), name: content}))
 
 
@@ -85,13 +87,22 @@ def test_a_mass_beside_a_stiffness_that_was_given_alone(tmp_path):
     write(tmp_path, {"a_STIF1.mtx": ex.triplets(K), "a_MASS1.mtx": ex.triplets(M)})
     np.savez(tmp_path / "all.npz", stiff=K, heavy=M)
     for source in ("a_STIF1.mtx", "all.npz:stiff"):
-        with pytest.raises(jm.FileError, match="(a_MASS1.mtx|all.npz:heavy) could be the mass"):
+        with pytest.raises(jm.FileError, match="no mass matrix.*--matrix M=none"):
             found(K=f"{tmp_path}/{source}")
 
 
-def test_the_identity_where_nothing_could_be_the_mass(archive):
+def test_the_identity_is_taken_only_if_it_is_asked_for(archive):
     others = {"nodes": np.ones((4, 3)), "ts": np.arange(9.0), "title": "beam", "rho": 7850}
-    assert_found(archive({"K": K, "C": D} | others), M=UNIT, D=D)
+    with pytest.raises(jm.FileError, match="no mass matrix"):
+        archive({"K": K, "C": D} | others)
+    assert_found(archive({"K": K, "C": D} | others, M=None), M=UNIT, D=D)
+
+
+def test_masses_beside_a_mass_matrix(archive):
+    with pytest.raises(jm.FileError, match="added_mass could hold masses.*--matrix M=M"):
+        archive({"K": K, "M": M, "added_mass": np.ones(4)})
+    assert_found(archive({"K": K, "M": M, "added_mass": np.ones(4)}, M="M"), M=M)
+    assert_found(archive({"K": K, "M": M, "x": np.arange(4) / 3, "F": UNIT[3] / 2}, N=None), M=M)
 
 
 @pytest.mark.parametrize(
@@ -127,8 +138,8 @@ def test_nested_fields_can_be_named(tmp_path, save):
 
 def test_a_rotor(archive):
     rotor = {"M": M, "C": D, "K": K, "G": GYRO}
-    with pytest.warns(jm.JaxmorWarning, match="G is skew-symmetric.*--rotor-speed"):
-        assert_found(archive(rotor), D=D)
+    with pytest.raises(jm.FileError, match="G is square like K.*--rotor-speed.*G=none"):
+        archive(rotor)
     assert_found(archive(rotor, speed=500), D=D + 500 * GYRO)
     assert_found(archive(rotor, G=None), D=D)
     with pytest.raises(jm.ArgumentError, match="needs the rotor's speed"):
@@ -138,10 +149,10 @@ def test_a_rotor(archive):
 
 
 def test_other_matrices_that_could_belong_to_the_model(archive):
-    with pytest.warns(jm.JaxmorWarning, match="visc could belong.*--matrix D=visc"):
+    with pytest.raises(jm.FileError, match="visc is square like K.*--matrix D=visc"):
         archive({"M": M, "K": K, "visc": D})
     tied = {"M": M, "D": D, "K": K, "ties": TIE}
-    with pytest.warns(jm.JaxmorWarning, match="constraints.*--matrix N=ties"):
+    with pytest.raises(jm.FileError, match="constraints.*--matrix N=ties"):
         archive(tied)
     assert_found(archive(tied, N="ties"), N=TIE)
     assert "N" not in archive(tied, N=None)
@@ -175,10 +186,39 @@ def test_an_index_is_the_file_s_row(tmp_path, first):
         ("K.op4", lambda A: ex.output4("K", A)),
     ],
 )
-def test_one_triangle_is_mirrored_unless_it_is_meant(tmp_path, half, name, writer):
+def test_one_triangle_is_a_question(tmp_path, half, name, writer):
     write(tmp_path, {name: writer(half(K))})
-    assert_found(found(tmp_path), K=K)
-    assert_found(found(tmp_path, triangular="K"), K=half(K))
+    with pytest.raises(jm.FileError, match="one way only.*K=mirror.*K=keep"):
+        found(tmp_path, M=M)
+    assert_found(found(tmp_path, M=M, triangular={"K": "mirror"}), K=K)
+    assert_found(found(tmp_path, M=M, triangular="K"), K=half(K))
+
+
+@pytest.mark.parametrize("half", [np.tril, np.triu])
+def test_triangles_of_both_m_and_k_are_mirrored(archive, half):
+    consistent = M + K / 64
+    variables = {"M": half(consistent), "K": half(K), "D": half(D)}
+    assert_found(archive(variables), M=consistent, K=K, D=D)
+
+
+def test_a_fluid_is_no_triangle(archive):
+    coupling = np.eye(4, k=2)
+    with pytest.raises(jm.FileError, match="K couples its unknowns one way"):
+        archive({"M": M + coupling.T, "K": 9 * M - coupling})
+
+
+def test_a_triangle_of_blocks(tmp_path):
+    whole = np.kron(K, [[2, 0.5], [0.5, 1]])
+    blocks = whole * np.kron(np.triu(np.ones((4, 4))), np.ones((2, 2)))
+    write(tmp_path, {"K.csv": table(blocks), "M.csv": table(np.eye(8))})
+    with pytest.raises(jm.FileError, match="K.csv couples its unknowns one way"):
+        found(tmp_path)
+    assert_found(found(tmp_path, triangular={"K": "mirror"}), K=whole)
+
+
+def test_one_way_damping_beside_a_whole_unsymmetric_stiffness(archive):
+    bearing, dampers = K + GYRO, M + np.outer(UNIT[3], UNIT[2])
+    assert_found(archive({"M": M, "K": bearing, "D": dampers}), K=bearing, D=dampers)
 
 
 def test_a_triangle_in_another_order_and_with_a_zero_on_its_diagonal(tmp_path):
@@ -187,14 +227,14 @@ def test_a_triangle_in_another_order_and_with_a_zero_on_its_diagonal(tmp_path):
     assert_found(found(tmp_path, M=None), K=saddle[order][:, order])
     saddle, mass = K - np.diag([0, 0, 0, 9.75]), M * [1, 1, 1, 0]
     write(tmp_path, {"K.mtx": ex.triplets(np.tril(saddle)), "M.mtx": ex.triplets(mass)})
-    assert_found(found(tmp_path), K=saddle, M=mass)
+    assert_found(found(tmp_path, triangular={"K": "mirror"}), K=saddle, M=mass)
 
 
-def test_a_doubtful_triangle_draws_a_warning_and_a_ring_is_none(archive):
-    with pytest.warns(jm.JaxmorWarning, match="D holds one triangle.*--triangular D"):
-        assert_found(archive({"M": M, "K": K, "D": np.tril(D)}), D=D)
-    ring = M + np.roll(UNIT, 1, axis=0)
-    assert_found(archive({"M": M, "K": ring}), K=ring)
+def test_a_triangle_of_damping_alone(archive):
+    variables = {"M": M, "K": K, "D": np.tril(D)}
+    with pytest.raises(jm.FileError, match="--triangular D=mirror"):
+        archive(variables)
+    assert_found(archive(variables, triangular={"D": "mirror"}), D=D)
 
 
 LINES, BOTH = "1 1 5\n2 2 7\n3 3 4\n", np.array([[1, 1, 2], [1, 2, 2], [2, 2, 9]])
@@ -203,7 +243,6 @@ LINES, BOTH = "1 1 5\n2 2 7\n3 3 4\n", np.array([[1, 1, 2], [1, 2, 2], [2, 2, 9]
 @pytest.mark.parametrize(
     ("stiffness", "mass", "expected"),
     [
-        (table(K[:3, :3]), LINES, np.diag([5, 7, 4])),
         (table(K), LINES, np.diag([5, 7, 4, 0])),
         (ex.triplets(K), ex.triplets(M), M),
         (table(K[:3, :3]), "2 1 0\n1 4 1\n0 1 2\n", [[2, 1, 0], [1, 4, 1], [0, 1, 2]]),
@@ -216,11 +255,14 @@ def test_three_columns_are_settled_by_the_other_matrices(tmp_path, stiffness, ma
 
 @pytest.mark.parametrize("name", ["M.txt", "M.mtx"])
 def test_three_columns_that_fit_either_way(tmp_path, name):
+    write(tmp_path, {"K.txt": table(K[:3, :3]), name: LINES})
+    assert_found(found(tmp_path, M=f"{name}:triplets"), M=np.diag([5, 7, 4]))
     write(tmp_path, {"K.txt": table(K[:3, :3]), name: table(BOTH)})
     with pytest.raises(jm.FileError, match=f"{name}:dense.*{name}:triplets"):
         found(tmp_path)
     assert_found(found(tmp_path, M=f"{name}:dense"), M=BOTH)
-    assert_found(found(tmp_path, M=f"{name}:triplets"), M=la.block_diag([[2, 2], [2, 9]], 0))
+    mirrored = found(tmp_path, M=f"{name}:triplets", triangular={"M": "mirror"})
+    assert_found(mirrored, M=la.block_diag([[2, 2], [2, 9]], 0))
 
 
 @pytest.fixture
@@ -243,9 +285,10 @@ def test_labels_and_three_kinds_of_output(job):
     assert float(system.D.ratio) == 0.02 and system.D.dampers is None
     with pytest.raises(jm.ArgumentError, match="Node 7 has the directions 1, 3"):
         found(job, inputs="7:2")
-    with pytest.warns(jm.JaxmorWarning, match='read as two rows.*give "1:1"'):
-        with pytest.raises(jm.ArgumentError, match="has 1:1, which is constrained"):
-            found(job, inputs=(1, 1), outputs="1:1")
+    with pytest.raises(jm.ArgumentError, match='one port or two rows.*give "1:1"'):
+        found(job, inputs=(1, 1))
+    with pytest.raises(jm.ArgumentError, match="has 1:1, which is constrained"):
+        found(job, outputs="1:1")
 
 
 def test_other_damping_becomes_the_dampers(tmp_path, capsys):
@@ -257,11 +300,11 @@ def test_other_damping_becomes_the_dampers(tmp_path, capsys):
     assert "added as dampers" in capsys.readouterr().err
     system = jm.load(tmp_path / "a.npz", damping_ratio=jm.ModalDamping(0.02, M))
     np.testing.assert_array_equal(system.D.dampers, D + M)
-    with pytest.raises(jm.FileError, match="no damping: give damping_ratio"):
-        jm.load(tmp_path / "a.npz", D=None)
+    assert not np.any(jm.load(tmp_path / "a.npz", D=None).D)
+    assert "no damping: give damping_ratio" in capsys.readouterr().err
 
 
-def test_a_triangle_that_is_meant_draws_no_warning(tmp_path):
+def test_a_triangle_that_is_meant_stays_in_rayleigh_s_damping(tmp_path):
     np.savez(tmp_path / "a.npz", M=M, K=np.tril(K), C=F)
     for options in ({}, {"damping_ratio": 0.02}):
         system = jm.load(tmp_path / "a.npz", triangular=["K"], rayleigh=(0, 1), **options)
@@ -275,9 +318,9 @@ def test_constraints_are_imposed(tmp_path):
     np.testing.assert_allclose(gain, basis[1] @ la.solve(basis.T @ K @ basis, basis[0]))
 
 
-def test_a_square_b_that_could_be_the_mass_draws_a_warning(archive):
-    with pytest.warns(jm.JaxmorWarning, match="could be the mass"):
-        assert_found(archive({"K": K, "B": M}), M=np.eye(len(K)))
+def test_a_square_b_that_could_be_the_mass(archive):
+    with pytest.raises(jm.FileError, match="--matrix M=B"):
+        archive({"K": K, "B": M})
 
 
 def test_lists_that_count_from_different_rows_are_refused(tmp_path):
@@ -292,21 +335,23 @@ def test_a_rotor_as_triplets(tmp_path, damping):
     matrices = {"M": M, "C": damping, "K": K, "G": disc}
     write(tmp_path, {f"{name}.txt": ex.triplets(A) for name, A in matrices.items()})
     assert_found(found(tmp_path, speed=3, outputs=1), D=damping + 3 * disc)
-    with pytest.warns(jm.JaxmorWarning, match="G.txt is skew-symmetric"):
-        assert_found(found(tmp_path, outputs=1), D=damping)
+    with pytest.raises(jm.FileError, match="G.txt is square like K.*--rotor-speed"):
+        found(tmp_path, outputs=1)
+    assert_found(found(tmp_path, G=None, outputs=1), D=damping)
 
 
 def test_a_c_of_three_columns_that_may_be_an_output(tmp_path):
     write(tmp_path, {"K.txt": table(K), "M.txt": table(M), "C.txt": table(UNIT[:, :3])})
     assert_found(found(tmp_path), C=UNIT[:3])
-    with pytest.warns(jm.JaxmorWarning, match="C.txt:triplets"):
-        assert "D" not in found(write(tmp_path, {"C.txt": "1 1 1\n"}), outputs=1)
+    with pytest.raises(jm.FileError, match="D=.*C.txt:triplets"):
+        found(write(tmp_path, {"C.txt": "1 1 1\n"}), outputs=1)
+    assert "D" not in found(tmp_path, D=None, outputs=1)
 
 
 def test_a_list_that_gives_each_spring_of_a_ring_once(tmp_path):
     ring = 3 * UNIT - np.roll(UNIT, 1, axis=0)
     write(tmp_path, {"K.txt": ex.triplets(ring), "M.txt": ex.triplets(M)})
-    with pytest.warns(jm.JaxmorWarning, match="K.txt gives many of its couplings on one side"):
+    with pytest.raises(jm.FileError, match="K.txt couples its unknowns one way"):
         found(tmp_path)
     assert_found(found(tmp_path, triangular="K"), K=ring)
     follower = K + np.outer(UNIT[0], UNIT[2])

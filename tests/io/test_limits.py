@@ -16,9 +16,7 @@ import scipy.io
 import scipy.sparse as sp
 
 import jaxmor as jm
-from jaxmor._io.damping import AddedDamping
 from jaxmor._io.formats.detect import read_file
-from jaxmor._io.load import gather
 
 from . import exports as ex
 from .files import ABAQUS_K, MODEL, assert_matrices, write_mat73
@@ -28,12 +26,12 @@ import pathlib, resource, sys
 import jax, psutil
 jax.config.update("jax_enable_x64", True)
 import jaxmor as jm
-jm.load(K=[[1.0]], D=[[1.0]], C=[1.0], quiet=True)
+jm.load(M=None, K=[[1.0]], D=[[1.0]], C=[1.0], quiet=True)
 cap = psutil.Process().memory_info().vms + 2**29
 resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
 for path in sorted(pathlib.Path(sys.argv[1]).iterdir()):
     try:
-        jm.load(K=path, rayleigh=(1, 1), inputs=0, outputs=0, quiet=True)
+        jm.load(M=None, K=path, rayleigh=(1, 1), inputs=0, outputs=0, quiet=True)
         print(path.name, "loaded")
     except (jm.FileError, jm.TooLargeError) as error:
         print(path.name, type(error).__name__)
@@ -61,7 +59,7 @@ EXPORTS = [
         for order in (None, ">")
     ),
 ]
-ROUNDS, NO_DAMPING = 50, AddedDamping(None, None, None)
+ROUNDS = 50
 FRAGMENTS = [
     *(bytes([byte]) for byte in b'\n\r\t ,;.-+"#%*[|09eD\0\xff'),
     b"nan",
@@ -162,7 +160,7 @@ def test_fuzzed_text_is_read_or_refused(tmp_path, name):
         (tmp_path / name).write_bytes(mutate(SAMPLES[name], rng))
         with suppress(jm.FileError, jm.ModelError), warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            loaded += jm.load(K=tmp_path / name, rayleigh=(1, 1), outputs=-1, quiet=True).order > 0
+            loaded += jm.load(M=None, K=tmp_path / name, outputs=-1, quiet=True).order > 0
     assert 0 < loaded < 400
 
 
@@ -195,7 +193,9 @@ def fuzzed_job(tmp_path, files, name, content):
     """Whether it is read. Any error but jaxmor's own fails the test."""
     with suppress(jm.JaxmorError), warnings.catch_warnings(action="ignore"):
         ex.write(tmp_path, files | {name: content})
-        return bool(gather(tmp_path, {}, {"inputs": 0}, NO_DAMPING, None, None, lambda line: None))
+        has_mass = not {"M.txt", "sub_K.mtx"}.isdisjoint(files)
+        options = {"triangular": {"K": "mirror"}} if "M.txt" in files else {}
+        return bool(ex.found(tmp_path, inputs=0, **options, **({} if has_mass else {"M": None})))
     return False
 
 

@@ -105,9 +105,8 @@ def test_first_order_with_a_mass_and_an_initial_state(load):
         (MODEL | {"E": EYE}, {}, "Both D and E could be the damping"),
         (MODEL | {"k": K}, {}, "K, k could each be K"),
         (MODEL | {"Cp": C}, {}, "could be the output"),
-        ({"K": K, "B": B, "C": EYE}, {"rayleigh": (1, 1)}, "the damping or the output"),
+        ({"M": M, "K": K, "B": B, "C": EYE}, {"rayleigh": (1, 1)}, "the damping or the output"),
         (MODEL | {"E": D, "D": np.ones((1, 2))}, {}, "feedthrough"),
-        ({"M": M, "K": K, "B": B, "C": C}, {}, "no damping.*rayleigh"),
         ({"M": M, "S": K}, {}, "no stiffness matrix K.*among M, S"),
         (MODEL | {"M": np.eye(2)}, {}, "3 by 3 like K"),
         (MODEL | {"K": K[:2]}, {"D": "D"}, "as K it must be square"),
@@ -122,6 +121,25 @@ def test_asks_where_it_cannot_tell(load, variables, options, message):
         load(variables, **options)
 
 
+@pytest.mark.parametrize("storage", [np.asarray, sp.csc_array])
+def test_mass_and_stiffness_alone_have_modes(tmp_path, storage):
+    scipy.io.savemat(tmp_path / "bare.mat", {"M": storage(M), "K": storage(K)})
+    system = jm.load(tmp_path / "bare.mat")
+    for name in ("again.mat", "again.npz"):
+        jm.save(tmp_path / name, system)
+        modes = jm.modes(jm.load(tmp_path / name), 3)
+        exact = np.sqrt(scipy.linalg.eigvalsh(K, M)) / (2 * np.pi)
+        np.testing.assert_allclose(modes.frequencies_hz, exact, 1e-12)
+        assert modes.output_shares is None
+    for call in (
+        jm.h2_norms,
+        lambda s: jm.simulate(s, [0, 1]),
+        lambda s: jm.transfer_function(s, 0),
+    ):
+        with pytest.raises(jm.ModelError, match="no output"):
+            call(system)
+
+
 def test_unknowns_by_index(load):
     system = load(MODEL, inputs=0, outputs=[1], velocity_outputs=[-1], positions=np.array([2, 0]))
     expected = {"B": EYE[:, :1], "C": [EYE[1], ZERO[0]], "Cv": [ZERO[0], EYE[2]]}
@@ -130,7 +148,7 @@ def test_unknowns_by_index(load):
 
 def test_damping_ratios_are_met_at_their_frequencies(load):
     hertz, ratios = np.array([2.0, 50.0]), [0.01, 0.03]
-    variables = {"K": np.diag((2 * np.pi * hertz) ** 2), "C": [1, 1]}
+    variables = {"M": np.eye(2), "K": np.diag((2 * np.pi * hertz) ** 2), "C": [1, 1]}
     system = load(variables, damping_ratios=dict(zip(hertz, ratios, strict=True)))
     np.testing.assert_allclose(np.diag(system.D) / (4 * np.pi * hertz), ratios)
     with pytest.warns(jm.JaxmorWarning, match="modes of high frequency may grow"):
@@ -184,9 +202,9 @@ def test_slicot_models_have_their_published_magnitudes(data, name, order):
 def test_other_public_models(data, capsys):
     with pytest.raises(jm.ModelError, match="not in companion form"):
         jm.load(data / "cdplayer.mat")
-    with pytest.raises(jm.FileError, match="give B.*give C"):
+    with pytest.raises(jm.FileError, match="no mass matrix"):
         jm.load(data / "hospital_KD.mat")
-    np.testing.assert_array_equal(jm.load(data / "hospital_KD.mat", outputs=0).M, np.eye(24))
+    np.testing.assert_array_equal(jm.load(data / "hospital_KD.mat", M=None).M, np.eye(24))
     np.testing.assert_allclose(jm.load(data / "shaft.mat", outputs=19).D.data, [0.008])
     said = capsys.readouterr().err
     assert "M is the identity" in said and "took C (400 by 400) for D" in said

@@ -39,7 +39,7 @@ def test_a_layout_does_not_take_other_files(tmp_path, others):
 
 def test_comsol_s_mass_may_be_zero_and_a_bare_e_is_asked_about(tmp_path):
     assert_found(from_variables(tmp_path, {"s.K": K, "s.D": D, "s.E": 0 * M}), M=0 * M)
-    with pytest.raises(jm.FileError, match="s.E could be the mass"):
+    with pytest.raises(jm.FileError, match="--matrix M=s.E"):
         from_variables(tmp_path, {"s.K": K, "s.E": D})
 
 
@@ -48,7 +48,7 @@ def test_comsol_s_mass_may_be_zero_and_a_bare_e_is_asked_about(tmp_path):
     [("M.out", table(M)), ("b.bdf", ex.dmig("MAAX", M, ROWS)), ("mass.xlsx", "PK")],
 )
 def test_a_mass_in_any_file(tmp_path, name, content):
-    with pytest.raises(jm.FileError, match=f"{name}.* could be the mass"):
+    with pytest.raises(jm.FileError, match=f"no mass.*--matrix M={name}"):
         found(write(tmp_path, {"K.txt": table(K), name: content}))
 
 
@@ -63,19 +63,15 @@ def test_a_mass_in_any_file(tmp_path, name, content):
 )
 def test_a_mass_beside_the_one_file_given(tmp_path, names):
     write(tmp_path, dict(zip(names, (table(K), table(M)), strict=True)))
-    with pytest.raises(jm.FileError, match=f"{names[1]} could be the mass"):
+    with pytest.raises(jm.FileError, match="no mass matrix"):
         found(K=tmp_path / names[0])
 
 
 def test_a_mass_among_the_variables(tmp_path):
     for others in ({"Ms": np.dstack([M, M])}, {"M": np.zeros((0, 0)), "Mg": M}):
-        with pytest.raises(jm.FileError, match="M[sg] could be the mass"):
+        with pytest.raises(jm.FileError, match="no mass matrix.*Found.*M[sg] "):
             from_variables(tmp_path, {"K": K} | others)
-    with pytest.warns(jm.JaxmorWarning, match="t could be the mass"):
-        assert_found(from_variables(tmp_path, {"K": K, "t": np.arange(4.0)}), M=UNIT)
-    with pytest.warns(jm.JaxmorWarning, match="load could be the mass"):
-        assert_found(from_variables(tmp_path, {"K": K, "load": np.ones(4)}), M=UNIT)
-    for name, mass in (("J", np.array([2.0, 0, 2, 1])), ("B", M)):
+    for name, mass in (("t", np.arange(4.0)), ("J", np.array([2.0, 0, 2, 1])), ("B", M)):
         with pytest.raises(jm.FileError, match=f"--matrix M={name}"):
             from_variables(tmp_path, {"K": K, name: mass}, inputs=1)
     assert_found(from_variables(tmp_path, {"K": K, "B": M}, M="B"), M=M)
@@ -94,13 +90,30 @@ def test_a_mass_among_the_variables(tmp_path):
         ("gyro.txt", table(GYRO), "--rotor-speed"),
         ("constraints.txt", table(TIE), "--matrix N=constraints.txt"),
         ("baa.txt", "hello\n", "cannot be read"),
-        ("K.dof", "1 ux\n", "unused"),
-        ("K.mapping", "node 1 -> row 1\n", "unused"),
+        ("damping.pch", ex.dmig("BAAX", D, ROWS), "--matrix D=damping.pch"),
+        ("fixed.txt", "1\n", "list of fixed rows.*--matrix N=none"),
     ],
 )
 def test_a_file_that_is_left_over(tmp_path, name, content, message):
-    with pytest.warns(jm.JaxmorWarning, match=message):
-        assert "D" not in found(write(tmp_path, BASE | {name: content}))
+    with pytest.raises(jm.FileError, match=message):
+        found(write(tmp_path, BASE | {name: content}))
+    assert found(tmp_path, D=None, G=None, N=None).keys().isdisjoint("DGN")
+
+
+@pytest.mark.parametrize(("name", "content"), [("K.dof", "1 ux\n"), ("K.mapping", "node 1 -> 1\n")])
+def test_a_list_of_rows_in_another_form_gives_no_labels(tmp_path, name, content):
+    with pytest.raises(jm.ArgumentError, match="do not give their rows' nodes"):
+        found(write(tmp_path, BASE | {name: content}), inputs="1:1")
+    assert_found(found(tmp_path), K=K, M=M)
+
+
+def test_a_header_of_column_numbers(tmp_path):
+    write(tmp_path, BASE | {"C.csv": "0,1,2,3\n0.0,0.0,0.0,1.0\n"})
+    with pytest.raises(jm.FileError, match="first row of C.csv counts from 0 to 3.*C.csv:dense"):
+        found(tmp_path)
+    assert_found(found(tmp_path, C="C.csv:dense"), C=[[0, 1, 2, 3], UNIT[3]])
+    write(tmp_path, {"B.csv": "0,1\n" + table(UNIT[:, :2] / 2).replace(" ", ",")})
+    assert_found(found(tmp_path, C=None), B=UNIT[:, :2] / 2)
 
 
 def test_names_with_a_filler(tmp_path):
@@ -109,20 +122,23 @@ def test_names_with_a_filler(tmp_path):
 
 
 def test_a_ca_that_is_no_output(tmp_path):
-    with pytest.warns(jm.JaxmorWarning, match="Ca has another shape"):
-        assert "Ca" not in from_variables(tmp_path, {"K": K, "M": M, "D": D, "C": F, "Ca": D})
+    with pytest.raises(jm.FileError, match="Ca has another shape.*Ca=none"):
+        from_variables(tmp_path, {"K": K, "M": M, "D": D, "C": F, "Ca": D})
 
 
 def test_triangles_that_are_in_doubt(tmp_path):
     feedback = 10 * UNIT + 3 * np.eye(4, k=2)
-    with pytest.warns(jm.JaxmorWarning, match="one way.*--triangular D"):
-        assert_found(found(write(tmp_path, BASE | {"D.mtx": ex.market(feedback)})), D=feedback)
-    with pytest.warns(jm.JaxmorWarning, match="skew-symmetric G"):
-        write(tmp_path, {"G.mtx": ex.market(np.tril(GYRO))})
-        assert_found(found(tmp_path, D=None, speed=2), D=2 * GYRO)
+    write(tmp_path, BASE | {"D.mtx": ex.market(feedback)})
+    with pytest.raises(jm.FileError, match="one way.*--triangular D=keep"):
+        found(tmp_path)
+    assert_found(found(tmp_path, triangular={"D": "keep"}), D=feedback)
+    write(tmp_path, {"G.mtx": ex.market(np.tril(GYRO))})
+    assert_found(found(tmp_path, D=None, speed=2), D=2 * GYRO)
     padded = "".join(f"{i + 1} {j + 1} {x}\n" for (i, j), x in np.ndenumerate(np.tril(K)))
-    with pytest.warns(jm.JaxmorWarning, match="was mirrored"):
-        assert_found(found(K=write(tmp_path, {"a.mtx": padded}) / "a.mtx", M=M), K=K)
+    path = write(tmp_path, {"a.mtx": padded}) / "a.mtx"
+    assert_found(found(K=path, M=M, triangular={"K": "mirror"}), K=K)
+    with pytest.raises(jm.FileError, match="array given couples its unknowns one way"):
+        found(K=np.tril(K), M=M)
 
 
 @pytest.mark.parametrize("last", ["0 0 0\n0 0 0\n", "1 1 0\n2 2 0\n"])
@@ -139,7 +155,7 @@ def test_lists_for_spconvert(tmp_path):
     model = found(tmp_path, K="K.mtx:summed")
     assert_found(model, K=K, M=M)
     assert model["M"].dtype == float
-    with pytest.warns(jm.JaxmorWarning, match="B.txt was read as a dense B"):
+    with pytest.raises(jm.FileError, match="B.txt may be a dense B"):
         found(write(tmp_path, {"B.txt": ex.triplets(np.ones((4, 1)))}), K="K.mtx:summed")
 
 
@@ -148,20 +164,36 @@ def test_lists_for_spconvert(tmp_path):
     [
         ("a.pch", "PARAM,WTMASS,0.00259\n" + CARDS, "WTMASS"),
         ("a.pch", CARDS + "INCLUDE 'more.pch'\n", "INCLUDE"),
-        ("a.op4", ex.output4("KHH", K) + ex.output4("MAA", M), "different sets"),
+        ("a.pch", "K2GG = 2.0*KAAX\nBEGIN BULK\n" + CARDS, "K2GG"),
+        ("a.pch", CARDS + "SPC1,1,123,7\n", "SPC1"),
+        ("a.op4", ex.output4("KAAX", K) + ex.output4("MHH", M), "different sets"),
     ],
-    ids=["parameter", "include", "sets"],
+    ids=["parameter", "include", "factor", "support", "sets"],
 )
 def test_what_nastran_would_do_otherwise(tmp_path, name, content, message):
-    with pytest.warns(jm.JaxmorWarning, match=message):
+    with pytest.raises(jm.FileError, match=f"{message}.*--matrix K={name}:KAAX"):
         found(write(tmp_path, {name: content}))
+    mass = "MHH" if name == "a.op4" else "MAAX"
+    assert_found(found(tmp_path, K=f"{name}:KAAX", M=f"{name}:{mass}"), K=K, M=M)
+
+
+def test_dmig_cards_in_a_whole_deck(tmp_path):
+    control = "SOL 103\nCEND\nSET 1 = 7,12,\n105\nK2GG=KAAX\nM2GG=MAAX\nBEGIN BULK\n"
+    deck = control + "PARAM,WTMASS,1.0\nPARAM,G,0.\nGRID,7\n" + CARDS + "ENDDATA\n"
+    assert_found(found(write(tmp_path, {"a.bdf": deck}) / "a.bdf"), K=K, M=M)
+
+
+def test_a_superelement_s_recovery_matrix_is_no_question(tmp_path):
+    matrices = {"KAA": K, "MAA": M, "MUG1": UNIT[:2], "PHIX": D}
+    content = b"".join(ex.output4(name, A) for name, A in matrices.items())
+    assert_found(found(write(tmp_path, {"a.op4": content})), K=K, M=M)
 
 
 def test_fortran_s_blank_sign_and_implied_point(tmp_path):
     text = ex.boeing(M)
-    assert_found(found(write(tmp_path, {"K.rsa": text.replace("D+", "D ")})), K=M)
+    assert_found(found(write(tmp_path, {"K.rsa": text.replace("D+", "D ")}), M=None), K=M)
     text = text.replace("(1P,1D13.6)", "(1F13.2)").replace(".000000D+00", "00")
-    assert_found(found(write(tmp_path, {"K.rsa": text})), K=M)
+    assert_found(found(write(tmp_path, {"K.rsa": text}), M=None), K=M)
 
 
 @pytest.mark.parametrize("suffix", [".npz", ".mat"])
@@ -185,10 +217,10 @@ def test_another_job_s_matrices(tmp_path):
     write(tmp_path, {f"{name}.mtx": ex.abaqus(A, ROWS) for name, A in jobs.items()})
     with pytest.raises(jm.FileError, match="--matrix M=j2_MASS1.mtx"):
         found(tmp_path, K="j2_STIF1.mtx")
-    with pytest.warns(jm.JaxmorWarning, match="j1_DMPV1.mtx .* goes with j1_STIF1.mtx"):
+    with pytest.raises(jm.FileError, match="j1_DMPV1.mtx .* goes with j1_STIF1.mtx"):
         found(tmp_path, K="j2_STIF1.mtx", M="j2_MASS1.mtx")
     assert_found(found(tmp_path, K="j1_STIF1.mtx", M="j1_MASS1.mtx"), K=2 * K, M=2 * M, D=D)
-    with pytest.warns(jm.JaxmorWarning, match="t.D .* goes with t.K"):
+    with pytest.raises(jm.FileError, match="t.D .* goes with t.K"):
         from_variables(tmp_path, {"M": M, "s.K": K, "t.K": 2 * K, "t.D": D}, K="s.K")
 
 
@@ -196,7 +228,7 @@ def test_another_job_s_matrices(tmp_path):
     "files", [{"a.mtx": ex.substructure({"STIFFNESS": K})}, {"a.op4": ex.output4("KAA", K)}]
 )
 def test_an_export_with_no_mass(tmp_path, files):
-    with pytest.warns(jm.JaxmorWarning, match="Export the mass too"):
+    with pytest.raises(jm.FileError, match="no mass matrix"):
         found(write(tmp_path, files))
     assert_found(found(tmp_path, M=None), K=K, M=UNIT)
 
@@ -204,15 +236,15 @@ def test_an_export_with_no_mass(tmp_path, files):
 def test_damping_under_a_port_s_name(tmp_path):
     write(tmp_path, BASE | {"B.mtx": ex.market(D)})
     for ports in ({}, {"inputs": 1}):
-        with pytest.warns(jm.JaxmorWarning, match="like a damping matrix.*--matrix D=B.mtx"):
-            assert "D" not in found(tmp_path, **ports)
+        with pytest.raises(jm.FileError, match="damping.*--matrix D=B.mtx"):
+            found(tmp_path, **ports)
     assert_found(found(tmp_path, D="B.mtx", inputs=1), D=D)
     model = {"K": K, "M": M, "D": D}
-    for C, warning in ((2 * D, "--matrix D=C"), (GYRO, "--matrix G=C")):
-        with pytest.warns(jm.JaxmorWarning, match=warning):
+    for C, advice in ((2 * D, "--matrix D=C"), (GYRO, "--matrix G=C")):
+        with pytest.raises(jm.FileError, match=advice):
             from_variables(tmp_path, model | {"C": C}, outputs=1)
     assert_found(from_variables(tmp_path, model | {"C": UNIT}, outputs=1), D=D)
-    assert_found(from_variables(tmp_path, {"K": K, "M": M, "B": M}), B=M)
+    assert_found(from_variables(tmp_path, {"K": K, "M": M, "B": M}, B="B"), B=M)
 
 
 def test_a_workspace_s_eigenvalues(tmp_path):
@@ -232,7 +264,7 @@ def test_a_stray_line_within_a_dmig_card(tmp_path):
 
 def test_valid_files_are_not_called_corrupt(tmp_path):
     spaced = ex.boeing(K).replace("(1P,1D13.6)", "(1(1X,1PD12.6))")
-    assert_found(found(K=write(tmp_path, {"K.rsa": spaced}) / "K.rsa"), K=K)
+    assert_found(found(K=write(tmp_path, {"K.rsa": spaced}) / "K.rsa", M=None), K=K)
     with pytest.raises(jm.FileError, match="packed by gzip"):
         found(write(tmp_path, {"a.mat.gz": gzip.compress(b"MATLAB 5.0")}) / "a.mat.gz")
 
@@ -251,9 +283,10 @@ def test_a_mass_of_another_calculix_job(tmp_path):
 
 def test_supports_that_are_left_over(tmp_path):
     model = {"K": K, "M": M, "D": D}
-    with pytest.warns(jm.JaxmorWarning, match="fixedDofs is named like a list of supported rows"):
-        from_variables(tmp_path, model | {"fixedDofs": [1, 2]})
-    with pytest.warns(jm.JaxmorWarning, match="--matrix N=Gc"):
+    for name, rows in {"fixedDofs": [1], "is_fixed": [1, 0, 0, 1], "held": [1, 2]}.items():
+        with pytest.raises(jm.FileError, match=f"{name} could be a list of fixed rows"):
+            from_variables(tmp_path, model | {name: rows})
+    with pytest.raises(jm.FileError, match="--matrix N=Gc"):
         from_variables(tmp_path, model | {"Gc": TIE.T})
     assert_found(from_variables(tmp_path, model | {"Gc": TIE.T}, N="Gc"), N=TIE)
 

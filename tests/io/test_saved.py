@@ -90,6 +90,7 @@ def test_files_of_version_1_still_load(suffix):
     reduction = jm.load(Path(__file__).with_name(f"version_1{suffix}"))
     assert (reduction.method, reduction.order) == ("Split", (3, 3, 0))
     assert reduction.formula.input == "pv"
+    np.testing.assert_allclose(reduction.output_errors, small.reduction().output_errors, rtol=1e-8)
     np.testing.assert_allclose(reduction.errors, small.reduction().errors, rtol=1e-8)
     K, V, W = reduction.model.position.K, reduction.V.position, reduction.W.position
     np.testing.assert_allclose(K, np.transpose(W) @ np.asarray(small.system().K) @ V, atol=1e-12)

@@ -59,7 +59,8 @@ def test_load_takes_a_complex_stiffness_only_when_asked(tmp_path, store, symmetr
 
 
 def test_the_count_of_rigid_modes(tmp_path):
-    system, path = jm.load(K=K, rayleigh=(1, 0), rigid_modes=1, **PORTS), tmp_path / "saved.npz"
+    system = jm.load(M=None, K=K, rayleigh=(1, 0), rigid_modes=1, **PORTS)
+    path = tmp_path / "saved.npz"
     assert system.rigid_modes == 1
     jm.save(path, system)
     assert jm.load(path, rigid_modes=0).rigid_modes == 0

@@ -102,11 +102,6 @@ def test_refuses_what_it_would_have_to_guess(read, content, message):
         read(content)
 
 
-def test_warns_of_a_first_row_that_may_be_a_header(read):
-    with pytest.warns(jm.JaxmorWarning, match="If it is a header"):
-        assert read("0,1,2\n5,6,7\n").shape == (2, 3)
-
-
 @pytest.mark.parametrize("layout", [np.asarray, sp.coo_array])
 @pytest.mark.parametrize(
     ("matrix", "symmetry"),
@@ -186,7 +181,7 @@ def test_abaqus_job(tmp_path, capsys, resave):
 
 def test_abaqus_coordinates_with_both_triangles(tmp_path):
     (tmp_path / "K.mtx").write_text("1 1 1e36\n2 2 4.0\n2 3 -1.0\n3 2 -2.0\n3 3 5.0\n")
-    system = jm.load(tmp_path, rayleigh=(1, 0), outputs=1)
+    system = jm.load(tmp_path, M=None, rayleigh=(1, 0), outputs=1)
     assert_matrices(
         system, {"M": np.eye(2), "D": np.eye(2), "K": [[4, -1], [-2, 5]], "C": [[1, 0]]}
     )

@@ -89,7 +89,7 @@ def whole_systems():
         system = jm.SecondOrderSystem(
             chain.M, scale * chain.D, chain.K, chain.B, chain.C, X0=chain.X0, V0=chain.V0
         )
-        return jnp.stack(jm.reduce(system, jm.Split(8)).errors)
+        return jnp.stack(jm.reduce(system, jm.Split(8, formula="pv")).errors)
 
     expected = errors(2.0)
     for _ in range(10):
@@ -100,7 +100,7 @@ def subspaces_on_four_devices():
     mesh, chain, subspaces = four_devices(), jm.examples.chain(60), np.eye(60)[:, :, None]
 
     def reduced(X0):
-        return jm.reduce(chain.with_initial(X0=X0), jm.Combined(order=6), throw=False)
+        return jm.reduce(chain.with_initial(X0=X0), jm.Combined(order=6, formula="pv"), throw=False)
 
     expected = reduced(subspaces[-1]).errors.position
     for _ in range(10):

@@ -89,7 +89,7 @@ def test_a_band(damping, formula):
 
 def test_modal_damping_gives_the_errors_of_scipy():
     system = random_system(0, modal=True)
-    result = jm.reduce(system, jm.Combined(4))
+    result = jm.reduce(system, jm.Combined(4, formula="pv"))
     assert result.solver == "Modal"
     np.testing.assert_allclose(result.errors, scipy_errors(system, result.model), rtol=1e-9)
 

@@ -46,7 +46,7 @@ def gramians(system):
 
 
 def with_traced_arguments(system, other, weights, z0):
-    method, given = jm.Combined(4, weights=weights), jm.gramians(other, throw=False)
+    method, given = jm.Combined(4, weights=weights, formula="pv"), jm.gramians(other, throw=False)
     return jm.reduce(system, method, gramians=given, throw=False).bound(z0[0], z0)
 
 
@@ -72,11 +72,11 @@ QUICK = {
 SLOW = {
     "norms": (lambda s: jm.h2_norms(s, throw=False), SYSTEM),
     "every other formula": (lambda s: bound(s, jm.Combined(4, formula="best")), SYSTEM),
-    "static": (lambda s: bound(s, jm.Split(4, match_static=True)), SYSTEM),
+    "static": (lambda s: bound(s, jm.Split(4, match_static=True, formula="pv")), SYSTEM),
     "static state": (lambda s: bound(s, jm.Split(4, formula="state", match_static=True)), SYSTEM),
-    "modal": (lambda s: bound(s, jm.Homogeneous(4), solver=jm.Modal()), MODAL),
-    "damping ratio": (lambda ratio: bound(with_ratio(ratio), jm.Combined(4)), 0.02),
-    "band": (lambda s: bound(s, jm.Combined(4), **BAND), MODAL),
+    "modal": (lambda s: bound(s, jm.Homogeneous(4, formula="pv"), solver=jm.Modal()), MODAL),
+    "damping ratio": (lambda ratio: bound(with_ratio(ratio), jm.Combined(4, formula="pv")), 0.02),
+    "band": (lambda s: bound(s, jm.Combined(4, formula="pv"), **BAND), MODAL),
     "state in a band": (lambda s: bound(s, jm.Split(4, formula="state"), **BAND), MODAL),
     "uneven simulation": (uneven_simulation, SYSTEM, 1.0),
     "large simulation": (uneven_simulation, random_system(0, n=260), 1.0),

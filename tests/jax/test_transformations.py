@@ -14,7 +14,7 @@ import jaxmor as jm
 from ..oracle import DENSE_SOLVERS, changed, random_system, solver_name
 from ..responses import cuda_text, equations
 
-SYSTEM, METHOD = random_system(0, modal=True), jm.Combined(4)
+SYSTEM, METHOD = random_system(0, modal=True), jm.Combined(4, formula="pv")
 SUBSPACES = np.random.default_rng(0).normal(size=(17, 6, 2))
 every_solver = pytest.mark.parametrize("solver", DENSE_SOLVERS, ids=solver_name)
 FACTORISATIONS = {"schur", "eigh", "lu", "svd", "cholesky"}
@@ -98,7 +98,9 @@ def test_vmap_of_grad_over_weights_and_subspaces():
     weights = np.random.default_rng(1).uniform(0.5, 2, size=(17, 3))
 
     def loss(weights, X0):
-        return bound(SYSTEM.with_initial(X0=X0), method=jm.Combined(4, weights=weights))
+        return bound(
+            SYSTEM.with_initial(X0=X0), method=jm.Combined(4, weights=weights, formula="pv")
+        )
 
     values, slopes = jax.vmap(jax.jit(jax.value_and_grad(loss)))(weights, SUBSPACES)
     np.testing.assert_allclose(values, list(map(loss, weights, SUBSPACES)), rtol=1e-10)
@@ -114,9 +116,11 @@ def test_new_values_compile_nothing_and_a_new_order_no_solver(caplog):
             bound(system, method=method)
         return set(re.findall(r"Compiling (?:jit\()?(\w+)", caplog.text))
 
-    assert "scale_and_decompose" in compiled_by(random_system(0, n=7), jm.Combined(4))
-    assert compiled_by(random_system(1, n=7), jm.Combined(4, weights=(1, 2, 3))) == set()
-    assert compiled_by(random_system(1, n=7), jm.Combined(5)) == {"restored"}
+    assert "scale_and_decompose" in compiled_by(random_system(0, n=7), jm.Combined(4, formula="pv"))
+    assert (
+        compiled_by(random_system(1, n=7), jm.Combined(4, weights=(1, 2, 3), formula="pv")) == set()
+    )
+    assert compiled_by(random_system(1, n=7), jm.Combined(5, formula="pv")) == {"restored"}
 
 
 @pytest.mark.parametrize("solver", [None, *DENSE_SOLVERS], ids=solver_name)
@@ -142,10 +146,10 @@ def test_other_methods_and_tuning_lower_for_cuda():
     def everything(system):
         gramians = jm.gramians(system)
         table = jm.error_table(system, 3, formula="best", gramians=gramians)
-        split = jm.reduce(system, jm.Split((0, 2, 2)), gramians=gramians)
-        plain = jm.reduce(system, jm.Homogeneous(2), gramians=gramians)
+        split = jm.reduce(system, jm.Split((0, 2, 2), formula="pv"), gramians=gramians)
+        plain = jm.reduce(system, jm.Homogeneous(2, formula="pv"), gramians=gramians)
         refined = jm.refine(system, plain, gramians=gramians)
-        tuned = jm.tune_weights(system, 2, gramians=gramians)
+        tuned = jm.tune_weights(system, 2, gramians=gramians, formula="pv")
         return (
             jm.relaxed_bound(table, jnp.ones(3), 1.0)
             + split.bound(1.0)

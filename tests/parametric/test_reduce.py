@@ -249,3 +249,21 @@ def test_the_full_model_needs_known_values():
             jax.eval_shape(lambda p, call=call: call(p), lower)
     with pytest.raises(jm.ArgumentError, match=r"shape \(2,\), but a design has \(3,\)"):
         red.model([1.0, 1.0])
+
+
+@pytest.mark.slow
+def test_the_worst_of_a_million_corners_is_sought():
+    unit = np.eye(40)
+    springs = np.split(unit - np.eye(40, k=-1), 10)
+    K = jm.Affine([1e3 * each.T @ each for each in springs], lambda p: p[:10])
+    D = 0.002 * K + jm.Affine([np.diag(row) for row in unit[2::4]], lambda p: p[10:])
+    family = jm.ParametricSystem(unit, D, K, unit[-1], unit[-1])
+    lower, upper = np.repeat([0.5, 0.1], 10), np.repeat([2.0, 100], 10)
+    red = jm.reduce_parametric(family, lower, upper, tol=1e-2, progress=False)
+    assert red.converged
+    stiff = np.vstack(
+        [[1, 1, 0, 0, 1, 0, 1, 1, 1, 1], np.random.default_rng(0).random((5, 10)) < 0.7]
+    )
+    for p in np.where(np.hstack([stiff, 0 * stiff]), upper, lower):
+        errors, norms = true_errors(family(p), red.model(p), None)
+        assert errors[0] <= 1e-2 * norms[0]

@@ -78,7 +78,9 @@ def check_errors(system, result, norms):
 @pytest.mark.parametrize("kind", HARD)
 def test_hard_models(kind):
     system, norms = HARD[kind], precise_norms(HARD[kind])
-    results = [jm.reduce(system, jm.Combined(4), solver=solver) for solver in DENSE_SOLVERS]
+    results = [
+        jm.reduce(system, jm.Combined(4, formula="pv"), solver=solver) for solver in DENSE_SOLVERS
+    ]
     check_errors(system, results[0], norms)
     for result in results:
         np.testing.assert_allclose(result.norms, norms, rtol=1e-9)
@@ -92,7 +94,7 @@ def test_small_errors_are_resolved_and_never_understated(solver, ratio):
     system = fading(ratio)
     norms, results = precise_norms(system), []
     for order in (3, 4, 6):
-        results.append(jm.reduce(system, jm.Combined(order), solver=solver))
+        results.append(jm.reduce(system, jm.Combined(order, formula="pv"), solver=solver))
     relative = np.array([check_errors(system, result, norms) for result in results])
     assert ((relative > 1e-6) & (relative < 1e-5)).any() and (relative < 1e-9).any()
     if solver == jm.BartelsStewart():
@@ -104,7 +106,10 @@ def test_small_errors_are_resolved_and_never_understated(solver, ratio):
 @pytest.mark.parametrize("solver", DENSE_SOLVERS, ids=solver_name)
 def test_errors_are_resolved_far_below_the_root_of_eps(solver, ratio):
     system = fading(ratio, decades=6)
-    norms, result = precise_norms(system), jm.reduce(system, jm.Combined(4), solver=solver)
+    norms, result = (
+        precise_norms(system),
+        jm.reduce(system, jm.Combined(4, formula="pv"), solver=solver),
+    )
     nudged = changed(system, K=system.K * (1 + 1e-10 * ratio))
     pairs = [(result.errors, result.model), (jm.h2_errors(system, nudged, solver=solver), nudged)]
     for reported, model in pairs:
@@ -123,24 +128,22 @@ def test_an_error_that_is_a_small_remainder_of_large_modes():
     assert exact <= result.errors.input <= exact + 1e-11 * result.norms.input
 
 
-@pytest.mark.filterwarnings("ignore:K has entries only:jaxmor.JaxmorWarning")
 @pytest.mark.parametrize("solver", [None, jm.SquaredSmith()], ids=solver_name)
 def test_a_cascade_of_resonances(solver):
     w = 1 + 1e-3 * np.arange(6)
     K = np.diag(w**2) - np.diag(w[1:] ** 2, -1)
-    system = jm.SecondOrderSystem(EYE, np.diag(0.02 * w), K, EYE[0], EYE[-1])
+    system = jm.SecondOrderSystem(EYE, np.diag(0.02 * w), K, EYE[0], EYE[-1], triangular="K")
     result = jm.reduce(system, jm.Homogeneous(3, formula="state"), solver=solver)
     exact = precise_errors(system, result.model)[0]
     assert result.rank == 3 and exact < 0.061 * precise_norms(system)[0]  # pyMOR's is 0.060
     np.testing.assert_allclose(result.errors.input, exact, rtol=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:. has entries only:jaxmor.JaxmorWarning")
 @pytest.mark.parametrize("backwards", [0, 1e-12, 0.01, 0.3])
 def test_a_platoon_that_is_coupled_unequally(backwards):
     eye = np.eye(40)
     K = (1 + backwards) * eye - np.eye(40, k=-1) - backwards * np.eye(40, k=1)
-    system = jm.SecondOrderSystem(eye, 2 * K + eye, K, eye[0], eye[-1])
+    system = jm.SecondOrderSystem(eye, 2 * K + eye, K, eye[0], eye[-1], triangular="DK")
     result = jm.reduce(system, jm.Homogeneous(3, formula="state"))
     np.testing.assert_allclose(result.norms, scipy_norms(system), rtol=1e-10)
     expected = balanced_truncation(system, 6, [1, 0, 0])[1]
@@ -149,7 +152,7 @@ def test_a_platoon_that_is_coupled_unequally(backwards):
 
 def test_one_unknown():
     m, d, k = 2.0, 0.3, 5.0
-    result = jm.reduce(jm.SecondOrderSystem(m, d, k, 1, 1, X0=1, V0=1), jm.Split(1))
+    result = jm.reduce(jm.SecondOrderSystem(m, d, k, 1, 1, X0=1, V0=1), jm.Split(1, formula="pv"))
     squares = np.array([1, m * k + d * d, m * m]) / (2 * d * k)
     np.testing.assert_allclose(result.norms, np.sqrt(squares), rtol=1e-14)
     assert (np.array(result.errors) < 1e-7 * np.sqrt(squares)).all()
@@ -159,12 +162,14 @@ def test_one_unknown():
 def test_float32_on_purpose(solver):
     single = jm.SecondOrderSystem(**{k: x.astype("float32") for k, x in matrices(BASE).items()})
     with enable_x64(solver != jm.Modal()):  # it must work with x64 on and with it off
-        result = jm.reduce(single, jm.Combined(4), solver=solver)
+        result = jm.reduce(single, jm.Combined(4, formula="pv"), solver=solver)
         bound = result.bound(u_norm=1.0)
     assert {x.dtype.name for x in (*jax.tree.leaves(result.model), *result.errors, bound)} == {
         "float32"
     }
-    np.testing.assert_allclose(result.errors, jm.reduce(BASE, jm.Combined(4)).errors, rtol=1e-3)
+    np.testing.assert_allclose(
+        result.errors, jm.reduce(BASE, jm.Combined(4, formula="pv")).errors, rtol=1e-3
+    )
 
 
 @pytest.mark.parametrize(
@@ -181,6 +186,6 @@ def test_fine_cantilever_matches_the_continuous_beam(solver):
     c = 1 + 1e-5 * k
     total = c[:, None] + c
     overlaps = total / ((k[:, None] - k) ** 2 + total * (c[:, None] * k + c * k[:, None]))
-    result = jm.reduce(jm.examples.cantilever(200), jm.Split(8), solver=solver)
+    result = jm.reduce(jm.examples.cantilever(200), jm.Split(8, formula="pv"), solver=solver)
     np.testing.assert_allclose(result.norms.input, 4 / 1.57 * np.sqrt(overlaps.sum()), rtol=1e-7)
     assert result.errors.input < 1e-3 * result.norms.input

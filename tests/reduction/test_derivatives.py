@@ -51,7 +51,11 @@ def test_everything_by_all_eight_matrices_and_the_weights(solver):
     def outputs(point, solver=solver):
         system, weights, z0 = jm.SecondOrderSystem(**point[0]), *point[1:]
         gramians = jm.gramians(system, solver)
-        methods = jm.Split(4), jm.Combined(4, weights=weights), jm.Homogeneous(4)
+        methods = (
+            jm.Split(4, formula="pv"),
+            jm.Combined(4, weights=weights, formula="pv"),
+            jm.Homogeneous(4, formula="pv"),
+        )
         results = [jm.reduce(system, method, gramians=gramians) for method in methods]
         split, combined, _ = results
         matrices = (*gramians.controllability, gramians.observability, combined.V, combined.model.K)
@@ -130,7 +134,7 @@ def square_membrane():
 )
 @pytest.mark.parametrize("make", [twin_beams, square_membrane])
 def test_repeated_frequencies_and_singular_values(make, solver):
-    point, method, rng = make(), jm.Combined(4), np.random.default_rng(2)
+    point, method, rng = make(), jm.Combined(4, formula="pv"), np.random.default_rng(2)
     direction = jax.tree.map(lambda x: x * rng.normal(size=x.shape), point)
     damper = np.eye(len(point["D"]))[2] - np.eye(len(point["D"]))[6]
     direction["D"] += np.outer(damper, damper)
@@ -146,11 +150,16 @@ def test_directions_that_are_reached_but_unseen_or_seen_but_unreached():
         point = {k: la.block_diag(*2 * [given[k][0, 0]], given[k][2:, 2:]) for k in "MDK"}
         point |= {k: given[k][twinned] for k in ("B", "X0", "V0")}
         point |= {k: given[k][:, twinned] * [1, -1, 1, 1, 1, 1] for k in ("C", "Cv")}
-        check(errors_of(jm.Combined(3), jm.BartelsStewart()), point, random_direction(point), 1e-6)
+        check(
+            errors_of(jm.Combined(3, formula="pv"), jm.BartelsStewart()),
+            point,
+            random_direction(point),
+            1e-6,
+        )
 
 
 def test_derivatives_that_would_be_wrong_are_refused():
-    method, gramians = jm.Combined(4), jm.gramians(MODAL)
+    method, gramians = jm.Combined(4, formula="pv"), jm.gramians(MODAL)
 
     def error(scale, gramians=None):
         system = jm.SecondOrderSystem(**matrices(MODAL) | {"D": scale * MODAL.D})
@@ -168,7 +177,7 @@ def test_float32_gradient_in_finite_element_units():
     def slope(dtype):
         units = {"M": 1e-5, "D": 10**3.5, "K": 1e12, "Cv": 0, "V0": 10**8.5}
         given = {k: (units.get(k, 1) * x).astype(dtype) for k, x in matrices(MODAL).items()}
-        return jax.grad(lambda x: errors_of(jm.Homogeneous(4))(x)[0])(given)["D"]
+        return jax.grad(lambda x: errors_of(jm.Homogeneous(4, formula="pv"))(x)[0])(given)["D"]
 
     np.testing.assert_allclose(
         slope("float32"), slope("float64"), atol=1e-3 * abs(slope("float64")).max()
@@ -177,16 +186,16 @@ def test_float32_gradient_in_finite_element_units():
 
 def test_a_cut_through_equal_singular_values_is_detected():
     system = jm.SecondOrderSystem(**twin_beams())
-    assert jm.reduce(system, jm.Combined(4)).differentiable
-    assert not jm.reduce(system, jm.Combined(3)).differentiable
+    assert jm.reduce(system, jm.Combined(4, formula="pv")).differentiable
+    assert not jm.reduce(system, jm.Combined(3, formula="pv")).differentiable
     with pytest.warns(jm.JaxmorWarning, match="no derivative"):
-        jax.grad(lambda x: jm.reduce(x, jm.Combined(3)).errors.input)(system)
+        jax.grad(lambda x: jm.reduce(x, jm.Combined(3, formula="pv")).errors.input)(system)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("solver", [jm.Modal(), *DENSE_SOLVERS[:2]], ids=solver_name)
 def test_gramians_of_low_numerical_rank(solver):
-    point, method = matrices(jm.examples.chain(200)), jm.Split(12)
+    point, method = matrices(jm.examples.chain(200)), jm.Split(12, formula="pv")
     direction = jax.tree.map(np.zeros_like, point)
     direction["D"][150, 150] = 1e-2  # one discrete damper
     direction["K"], direction["X0"][-3] = 0.3 * point["K"], 1
@@ -205,7 +214,7 @@ def test_channels_that_are_zero_or_exact():
 
     def outputs(given):
         system = jm.SecondOrderSystem(**given)
-        result = jm.reduce(system, jm.Split((4, 6, 3)), solver=jm.BartelsStewart())
+        result = jm.reduce(system, jm.Split((4, 6, 3), formula="pv"), solver=jm.BartelsStewart())
         return jnp.stack([result.bound(1.0, z0=given["V0"][0] + 1e-3, w0=given["V0"][1])])
 
     check(outputs, point, direction, 1e-5)

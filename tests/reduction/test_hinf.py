@@ -151,20 +151,22 @@ def test_a_beam_whose_plain_solve_has_few_digits(length):
 
 
 @slow
-def test_a_norm_that_rounding_blurs_is_right_or_draws_a_warning():
+def test_a_norm_that_rounding_blurs_is_right_or_refused():
     """The output is the deflection at the end of a very short first element."""
-    warned = 0
+    refused = 0
     for length in (1e-5, 1e-6, 7e-7, 2e-7, 7e-8, 3e-8):
         M, K = (A[2:, 2:] for A in free_beam([length, *4 * [0.25]]))
         tip, root, none = np.eye(10)[8], np.eye(10)[0], np.zeros(10)
         system = jm.SecondOrderSystem(M, 5 * M + 1e-4 * K, K, tip, root, none, none, none)
         poles = np.array(system.poles())
-        with warnings.catch_warnings(record=True, action="always") as said:
+        try:
             found = jm.hinf_norms(system).input
-        excess = found / precise_peak([system], poles[poles.imag > 0][:1]) - 1
-        assert excess > -1e-6 and (excess < 1e-6 or "upper estimate" in str(said[0].message))
-        warned += len(said)
-    assert warned
+        except jm.SolverError as error:
+            assert "very short elements" in str(error)
+            refused += 1
+            continue
+        np.testing.assert_allclose(found, precise_peak([system], poles[poles.imag > 0][:1]), 1e-6)
+    assert 0 < refused < 6
 
 
 def test_a_sharp_resonance_in_nearly_dependent_coordinates():

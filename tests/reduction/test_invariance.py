@@ -87,7 +87,7 @@ def test_all_solvers_agree(seed, formula):
 @given(seed=seeds, method=st.sampled_from([jm.Split, jm.Combined, jm.Homogeneous]))
 def test_full_order_reproduces_the_model(solver, seed, method):
     system, points = random_system(seed, modal=solver == jm.Modal()), np.array([0.5j, 1 + 2j])
-    result = jm.reduce(system, method(6), solver=solver)
+    result = jm.reduce(system, method(6, formula="pv"), solver=solver)
     assert (np.divide(result.errors, result.norms) < 1e-7).all()
     for channel in jm.Channels._fields:
         ours, full = (jm.transfer_function(x, points, channel) for x in (result.model, system))

@@ -109,18 +109,18 @@ def test_best_under_jit():
 
 
 def test_split_by_three_orders_and_by_tolerance():
-    result = jm.reduce(MODAL, jm.Split((3, 0, 6)))
+    result = jm.reduce(MODAL, jm.Split((3, 0, 6), formula="pv"))
     assert result.order == (3, 0, 6) and result.model.merged().order == 9
     assert result.lift(np.ones((5, 9))).shape == (5, 6)
     np.testing.assert_allclose(result.errors.position, result.norms.position)
     np.testing.assert_allclose(jm.h2_errors(MODAL, result.model), result.errors, 1e-9, 1e-7)
-    result = jm.reduce(MODAL, jm.Split(tol=0.2), throw=False)
+    result = jm.reduce(MODAL, jm.Split(tol=0.2, formula="pv"), throw=False)
     assert list(result.order) == [np.sum(s >= 0.2 * s[0]) for s in result.singular_values]
     assert "Split reduction of 6 unknowns, by Modal" in repr(result)
 
 
 def test_both_forms_of_the_bound():
-    result = jm.reduce(MODAL, jm.Combined(4))
+    result = jm.reduce(MODAL, jm.Combined(4, formula="pv"))
     errors = np.array(result.errors)
     np.testing.assert_allclose(result.bound(**SIZES), errors @ [0.2, 5, 2])
     np.testing.assert_allclose(result.bound(**SIZES, kind="lumped"), la.norm(errors) * 7.2)
@@ -132,11 +132,11 @@ def test_both_forms_of_the_bound():
 
 def test_absent_channels_have_order_and_error_zero():
     system = changed(MODAL, B=None, V0=None, C=None)
-    result = jm.reduce(system, jm.Split(4))
+    result = jm.reduce(system, jm.Split(4, formula="pv"))
     assert result.order == (0, 4, 0) and result.errors[::2] == result.norms[::2] == (0, 0)
     np.testing.assert_allclose(result.errors, scipy_errors(system, result.model), rtol=1e-9)
     with pytest.raises(jm.ArgumentError, match="B is None"):
-        jm.reduce(system, jm.Homogeneous(2))
+        jm.reduce(system, jm.Homogeneous(2, formula="pv"))
     with pytest.raises(jm.ModelError, match="Nothing moves"):
         jm.gramians(system.with_initial(X0=None))
 
@@ -145,7 +145,7 @@ def test_order_above_the_rank_is_padded_with_idle_unknowns():
     modes = la.eigh(MODAL.K, MODAL.M)[1]
     system = changed(MODAL, B=MODAL.M @ modes[:, :2])
     with pytest.warns(jm.JaxmorWarning, match="numerical rank, 2"):
-        result = jm.reduce(system, jm.Homogeneous(5))
+        result = jm.reduce(system, jm.Homogeneous(5, formula="pv"))
     assert result.order == 5 and result.rank == 2 and result.stable
     assert result.errors.input < 1e-7 * result.norms.input
     np.testing.assert_allclose(result.errors[1:], scipy_errors(system, result.model)[1:], rtol=1e-9)
@@ -158,15 +158,15 @@ def test_order_above_the_rank_is_padded_with_idle_unknowns():
         la.eigvalsh(MODAL.K, MODAL.M)[:2],
     )
     with pytest.warns(jm.JaxmorWarning, match="tol=1e-15 is below"):
-        assert jm.reduce(system, jm.Homogeneous(tol=1e-15)).order == 2
+        assert jm.reduce(system, jm.Homogeneous(tol=1e-15, formula="pv")).order == 2
 
 
 @pytest.mark.slow
 def test_an_unstable_reduced_model_never_has_a_finite_error():
     system = jm.examples.triple_chain(30)
     with pytest.raises(jm.UnstableError, match=r'position channel .* formula="best"'):
-        jm.reduce(system, jm.Split(30))
-    result = jm.reduce(system, jm.Split(30), throw=False)
+        jm.reduce(system, jm.Split(30, formula="pv"))
+    result = jm.reduce(system, jm.Split(30, formula="pv"), throw=False)
     assert result.model.position.poles().real.max() > 0 and "unstable" in repr(result)
     assert result.bound(u_norm=1) == np.inf
     growing = changed(MODAL, D=-MODAL.D)
@@ -196,7 +196,7 @@ def test_modal_checks_that_it_applies_at_repeated_frequencies():
 
 
 def test_gramians_of_another_system_are_refused():
-    gramians, method = jm.gramians(MODAL), jm.Combined(4)
+    gramians, method = jm.gramians(MODAL), jm.Combined(4, formula="pv")
     equal = jm.reduce(changed(MODAL), method, gramians=gramians)
     assert equal.errors == jm.reduce(MODAL, method).errors
     for other in (MODAL.with_initial(X0=2 * MODAL.X0), MODAL.with_initial(X0=None)):
@@ -208,7 +208,7 @@ def test_a_dense_route_that_cannot_fit_refuses_at_once():
     eye = sp.eye_array(200_000)
     system = jm.SecondOrderSystem(eye, eye, eye, np.ones(200_000), np.ones(200_000))
     with pytest.raises(jm.TooLargeError, match="Krylov"):
-        jm.reduce(system, jm.Split(4), solver=jm.BartelsStewart())
+        jm.reduce(system, jm.Split(4, formula="pv"), solver=jm.BartelsStewart())
     with pytest.raises(jm.TooLargeError, match="compress"):
         system.poles()
 

@@ -31,7 +31,7 @@ def check_errors(system, gramians, expected, **size):
     for method in (jm.Split, jm.Combined, jm.Homogeneous):
         name = method.__name__.lower()
         reductions[name] = result = jm.reduce(
-            system, method(**size), gramians=gramians, throw=False
+            system, method(**{"formula": "pv"} | size), gramians=gramians, throw=False
         )
         errors = [np.inf if error is None else error for error in expected[f"{name}_errors"]]
         np.testing.assert_allclose(result.errors, errors, rtol=1e-4)
@@ -71,7 +71,7 @@ def test_long_chain_in_closed_form():
 def test_the_papers_finding_on_the_building(request):
     system = case("building", request)
     bounds = [
-        jm.reduce(system, method(10)).bound(u_norm=0.2, z0=[1.0], w0=[1.0])
+        jm.reduce(system, method(10, formula="pv")).bound(u_norm=0.2, z0=[1.0], w0=[1.0])
         for method in (jm.Split, jm.Combined, jm.Homogeneous)
     ]
     np.testing.assert_allclose(bounds, [5.563e-4, 2.782e-3, 1.967e-2], rtol=3e-4)

@@ -10,7 +10,7 @@ import jaxmor as jm
 
 from ..oracle import changed, random_system
 
-SYSTEM, METHOD, RESULTS = random_system(0, modal=True), jm.Combined(4), jm.RESULTS
+SYSTEM, METHOD, RESULTS = random_system(0, modal=True), jm.Combined(4, formula="pv"), jm.RESULTS
 MEMBERS = {
     "successful": SYSTEM,
     "unstable": changed(SYSTEM, K=-SYSTEM.K),
@@ -49,7 +49,9 @@ def test_a_file_that_names_no_cause(tmp_path):
 def test_each_member_of_a_batch_has_its_own():
     def reduced(system, other, weights):
         given = jm.gramians(other, throw=False)
-        reduction = jm.reduce(system, jm.Combined(4, weights=weights), gramians=given, throw=False)
+        reduction = jm.reduce(
+            system, jm.Combined(4, weights=weights, formula="pv"), gramians=given, throw=False
+        )
         return reduction.result, reduction.bound(weights[0])
 
     broken = eqx.tree_at(lambda x: x.K, SYSTEM, SYSTEM.K * np.nan)

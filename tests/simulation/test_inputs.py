@@ -197,3 +197,34 @@ def test_a_second_derivative_at_an_amplitude_of_zero():
 
     expected = 2 * exact(MASSES, ts, -1j, 1000j)[-1, 0]
     np.testing.assert_allclose(jax.jacfwd(jax.jacfwd(last))(0.0), expected, rtol=1e-5)
+
+
+def blows(starts, width=1e-4):
+    """Half sines of unit area."""
+
+    def u(t):
+        phases = (t - jnp.asarray(starts)) / width
+        inside = (phases > 0) & (phases < 1)
+        return jnp.sum(jnp.where(inside, jnp.sin(np.pi * phases), 0)) * np.pi / (2 * width)
+
+    return u
+
+
+@pytest.mark.parametrize(
+    ("system", "options"),
+    [
+        (MASSES, {}),
+        pytest.param(PADDED, {}, marks=slow),
+        pytest.param(MASSES, {"solver": diffrax.Dopri8()}, marks=slow),
+    ],
+    ids=["exponential", "Radau", "diffrax"],
+)
+def test_pulses_of_a_hundred_thousandth_of_the_run_are_found(system, options):
+    def sine_from(start):
+        ts = np.append(start, np.maximum(TS, start))
+        return exact(MASSES, ts - start, -1j * np.pi / 2e-4, 1j * np.pi / 1e-4)[1:]
+
+    for first in np.random.default_rng(0).uniform(0, 9, 3):
+        starts = [first, first + 2.3e-3]  # a hammer's double hit, within one step
+        expected = sum(sine_from(start) + sine_from(start + 1e-4) for start in starts)
+        assert gap(jm.simulate(system, TS, blows(starts), **options), expected) < 1e-5

@@ -64,7 +64,7 @@ def test_accelerations_beside_a_massless_unknown():
         jm.simulate(replace(system, Ca=eye[2:]), TS, load)
 
 
-def test_a_large_free_body_needs_no_dense_matrix_and_warns_of_a_sharp_start(monkeypatch):
+def test_a_large_free_body_needs_no_dense_matrix_and_tells_of_a_sharp_start(monkeypatch):
     monkeypatch.setattr(modal_matrix, "whole_spectrum", None)
     block, ts = jm.examples.block(14, free=True), TS / 20
     system = jm.SecondOrderSystem(
@@ -79,6 +79,8 @@ def test_a_large_free_body_needs_no_dense_matrix_and_warns_of_a_sharp_start(monk
     monkeypatch.setattr(ritz_run, "_SIZES", (64,))
     monkeypatch.setattr(ritz_run, "_ALL_MODES_UP_TO", 0)
     with pytest.warns(jm.JaxmorWarning, match="64 Ritz modes"):
+        simulated(1e-12)
+    with pytest.raises(jm.SolverError, match="more Ritz modes"):
         simulated(1.0)
 
 

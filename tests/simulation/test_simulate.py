@@ -275,7 +275,7 @@ def test_the_simulated_error_stays_below_the_bound(name, size, end):
 @slow
 def test_on_the_building_the_error_converges_to_the_h2_error(data):
     system, ts = reference.building(data), np.linspace(0, 80, 40001)
-    reduction = jm.reduce(system, jm.Split(order=10))
+    reduction = jm.reduce(system, jm.Split(order=10, formula="pv"))
     full, reduced = (jm.simulate(model, ts, z0=1.0) for model in (system, reduction.model))
     error = jm.l2_error(ts, full, reduced)[-1]
     np.testing.assert_allclose(error, reduction.errors.position, rtol=1e-5)

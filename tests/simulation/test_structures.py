@@ -54,7 +54,8 @@ def exact(M, D, K, off=np.inf):
 def run(M, D, K, off=np.inf, turn=UNIT, digits=17):
     """In the unknowns turnᵀ x. One form of call, for one compilation."""
     M, D, K = (turn.T @ A @ turn for A in (M, D, K))
-    system = jm.SecondOrderSystem(written(M, digits), D, K, *(v @ turn for v in (B, C, CV, X0, V0)))
+    ports = (v @ turn for v in (B, C, CV, X0, V0))
+    system = jm.SecondOrderSystem(written(M, digits), D, K, *ports, triangular="MK")
     u = lambda t: jnp.where(t < off, 1.0, 0.0)  # noqa: E731
     ys, xs, vs = jm.simulate(system, TS, u, [1.0], [1.0], states=True, max_steps=4096)
     return ys[:, 0], xs @ turn.T, vs @ turn.T
@@ -93,7 +94,7 @@ def test_a_row_of_mass_that_depends_on_the_others():
 
 def test_rounding_that_forbids_the_steps_is_named(monkeypatch):
     monkeypatch.setattr(null_mass, "_MOST_CLEANED", 0)
-    with pytest.warns(jm.JaxmorWarning, match="allows no step shorter"):
+    with pytest.raises(jm.ModelError, match="allows no step shorter"):
         run(*MODELS["rayleigh"], turn=TURN, digits=8)
 
 

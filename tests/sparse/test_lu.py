@@ -1,6 +1,7 @@
 """The sparse factorisation by each solver, and the checks that guard the young one."""
 
 import numpy as np
+import psutil
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
@@ -174,6 +175,15 @@ def test_factors_that_cannot_fit_are_refused(rslab, monkeypatch):
     monkeypatch.setattr(memory, "memory_limit", lambda: 1000)
     with pytest.raises(jm.TooLargeError, match="factorisation needs about"):
         factorise(cube()[0])
+
+
+@pytest.mark.skipif(not hasattr(psutil, "RLIMIT_AS"), reason="needs a limit on the address space")
+def test_memory_in_use_counts_against_the_limit(monkeypatch):
+    cap = psutil.Process().memory_info().vms + 2**28
+    monkeypatch.setattr(psutil.Process, "rlimit", lambda *_: (cap, cap))
+    memory.require_memory(2**26, "This", "")
+    with pytest.raises(jm.TooLargeError, match=r"needs about 0\.5 GiB"):
+        memory.require_memory(2**29, "This", "")
 
 
 def test_running_out_of_memory_is_not_taken_for_singularity(monkeypatch):

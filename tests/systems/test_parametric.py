@@ -111,9 +111,15 @@ def test_bad_input(make, error, words):
         make()
 
 
+def test_a_system_s_own_sparse_matrix_may_stand_to_the_left():
+    system, part = jm.examples.chain(3), jm.Affine([np.ones((3, 3))], lambda p: p)
+    np.testing.assert_allclose(dense((2 * system.K + part)([0.5])), 2 * dense(system.K) + 0.5)
+    np.testing.assert_allclose(dense((system.K - part)([0.5])), dense(system.K) - 0.5)
+
+
 def test_one_triangle_is_judged_by_all_terms_together():
     jm.ParametricSystem(EYE, EYE, jm.Affine([A @ A.T, np.tril(A)], lambda p: p), C=EYE)
-    with pytest.warns(jm.JaxmorWarning, match="only below"):
+    with pytest.raises(jm.ModelError, match="K couples its unknowns one way"):
         jm.ParametricSystem(EYE, EYE, jm.Affine([EYE, np.tril(A)], lambda p: p), C=EYE)
 
 

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from jax.experimental.sparse import BCOO, BCSR
 
 import jaxmor as jm
+from jaxmor._jax.matrices import to_numpy
 
 from ..oracle import changed, matrices, random_system, state_space
 from ..reference import slicot
@@ -100,7 +101,6 @@ def test_examples_have_their_closed_form_frequencies():
         ({"B": GIVEN["B"].T}, "Pass B.T"),
         ({"X0": np.ones(7)}, "X0 has shape"),
         ({"Cv": np.ones(6)}, "one row of each"),
-        ({"C": None, "Cv": None}, "no output"),
         ({"D": GIVEN["D"] * np.nan}, "D has NaN or infinite"),
         ({"K": sp.diags_array(np.full(6, np.inf))}, "K has NaN or infinite"),
         ({"K": GIVEN["K"] * (1 + 0.1j)}, "K has complex"),
@@ -113,10 +113,27 @@ def test_bad_matrices_are_named(change, message):
         changed(SYSTEM, **change)
 
 
-def test_one_triangle_warns():
-    with pytest.warns(jm.JaxmorWarning, match="K has entries only below") as caught:
-        jm.SecondOrderSystem(**(GIVEN | {"K": sp.tril(GIVEN["K"])}))
-    assert caught[0].filename == __file__
+def test_a_system_with_no_output_serves_for_modes_alone():
+    system = changed(SYSTEM, C=None, Cv=None)
+    for work in (jm.h2_norms, jm.compress, lambda s: jm.simulate(s, [0.0, 1.0])):
+        with pytest.raises(jm.ModelError, match="no output"):
+            work(system)
+
+
+def test_the_examples_follow_jax_s_precision():
+    with enable_x64(False):
+        single = jm.h2_norms(jm.examples.chain(5))
+    assert single.input.dtype == np.float32
+    np.testing.assert_allclose(single, jm.h2_norms(jm.examples.chain(5)), 1e-4)
+
+
+def test_float32_is_named_where_it_may_hide_light_damping():
+    beam = jm.examples.cantilever(10)
+    M, K = to_numpy(beam.M), to_numpy(beam.K)
+    squares, shapes = la.eigh(K, M)
+    D = M @ shapes @ np.diag(2e-4 * np.sqrt(squares)) @ shapes.T @ M
+    with pytest.raises(jm.UnstableError, match="use float64"):
+        jm.h2_norms(jm.SecondOrderSystem(*map(np.float32, (M, D, K, beam.B, beam.C))))
 
 
 def test_float64_without_x64_quotes_the_line_to_add():

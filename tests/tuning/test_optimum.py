@@ -64,7 +64,7 @@ def test_a_split_model_interpolates_at_its_mirrored_poles():
 
 
 def test_the_papers_formulas_keep_their_form_unless_asked():
-    start = jm.reduce(GENERAL, jm.Combined(4))
+    start = jm.reduce(GENERAL, jm.Combined(4, formula="pv"))
     kept, optimal = refined(start).reduction, refined(start, optimal=True).reduction
     assert (kept.model.K == start.model.K).all() and kept.Vv is None
     assert_is_a_minimum(optimal.model)
@@ -77,7 +77,9 @@ def test_the_papers_formulas_keep_their_form_unless_asked():
 @pytest.mark.slow
 def test_an_optimum_is_lifted_by_its_own_bases():
     system = changed(MODAL, C=np.eye(6), Cv=None)
-    result = jm.refine(system, jm.reduce(system, jm.Combined(4)), optimal=True).reduction
+    result = jm.refine(
+        system, jm.reduce(system, jm.Combined(4, formula="pv")), optimal=True
+    ).reduction
     np.testing.assert_allclose(
         result.lift(np.eye(4), np.zeros((4, 4))).T, result.model.C, atol=1e-3
     )

@@ -18,12 +18,12 @@ PAPER = {"u_norm": 0.2, "z0": [1.0], "w0": [1.0]}
 
 @pytest.fixture(scope="module")
 def table():
-    return jm.error_table(SYSTEM, 6)
+    return jm.error_table(SYSTEM, 6, formula="pv")
 
 
 def test_table_holds_the_errors_of_split(table):
     for order in range(7):
-        errors = jm.reduce(SYSTEM, jm.Split([order] * 3), throw=False).errors
+        errors = jm.reduce(SYSTEM, jm.Split([order] * 3, formula="pv"), throw=False).errors
         np.testing.assert_allclose(np.array(table)[:, order], errors, rtol=1e-9)
 
 
@@ -55,7 +55,7 @@ def test_relaxed_bound_meets_the_table_and_follows_orders_and_design(table):
 
     def relaxed(point):
         design = jm.SecondOrderSystem(**(matrices(SYSTEM) | {"D": point[0] * SYSTEM.D}))
-        return jm.relaxed_bound(jm.error_table(design, 6), point[1:], **SIZES)
+        return jm.relaxed_bound(jm.error_table(design, 6, formula="pv"), point[1:], **SIZES)
 
     point = jnp.array([1.0, 2.3, 3.1, 2.8])
     differences = [
@@ -66,7 +66,9 @@ def test_relaxed_bound_meets_the_table_and_follows_orders_and_design(table):
 
 def test_tuned_weights_beat_a_grid_and_equal_weights():
     def bound(weights):
-        return jm.reduce(SYSTEM, jm.Combined(4, weights=weights), throw=False).bound(**SIZES)
+        return jm.reduce(SYSTEM, jm.Combined(4, weights=weights, formula="pv"), throw=False).bound(
+            **SIZES
+        )
 
     grid = [bound((1, a, b)) for a, b in itertools.product(np.logspace(-2, 2, 5), repeat=2)]
     result = jm.tune_weights(SYSTEM, 4, **SIZES, progress=False)
@@ -81,12 +83,12 @@ def test_any_optimiser_is_never_worse_than_equal_weights(optimizer):
     result = jm.tune_weights(
         SYSTEM, 4, **SIZES, optimizer=optimizer, starts=1, steps=500, patience=5
     )
-    assert result.bound <= jm.reduce(SYSTEM, jm.Combined(4)).bound(**SIZES)
+    assert result.bound <= jm.reduce(SYSTEM, jm.Combined(4, formula="pv")).bound(**SIZES)
     assert len(result.history) < 500
 
 
 def test_closed_form_refinement_is_the_least_squares_optimum():
-    start = jm.reduce(SYSTEM, jm.Combined(4))
+    start = jm.reduce(SYSTEM, jm.Combined(4, formula="pv"))
     refined = jm.refine(SYSTEM, start).reduction
     errors = scipy_errors(SYSTEM, refined.model)
     np.testing.assert_allclose(refined.errors, errors, rtol=1e-9)
@@ -99,7 +101,10 @@ def test_closed_form_refinement_is_the_least_squares_optimum():
 
 @pytest.mark.parametrize(
     "method",
-    [jm.Combined(4), pytest.param(jm.Split((4, 4, 0), formula="best"), marks=pytest.mark.slow)],
+    [
+        jm.Combined(4, formula="pv"),
+        pytest.param(jm.Split((4, 4, 0), formula="best"), marks=pytest.mark.slow),
+    ],
 )
 def test_optax_refinement_improves_on_the_closed_form(method):
     start = jm.reduce(SYSTEM, method)
@@ -129,10 +134,12 @@ def test_triple_chain_always_has_a_stable_model_and_refines():
     gramians = jm.gramians(system)
     for order in range(1, 41):
         assert jm.reduce(system, jm.Split(order, formula="best"), gramians=gramians).stable
-    start = jm.reduce(system, jm.Combined(30), gramians=gramians)
+    start = jm.reduce(system, jm.Combined(30, formula="pv"), gramians=gramians)
     assert jm.refine(system, start, **PAPER, gramians=gramians).reduction.errors.position <= 1.3
     with pytest.raises(jm.UnstableError, match="stable reduction to start"):
-        jm.refine(system, jm.reduce(system, jm.Split(30), gramians=gramians, throw=False))
+        jm.refine(
+            system, jm.reduce(system, jm.Split(30, formula="pv"), gramians=gramians, throw=False)
+        )
 
 
 @pytest.mark.slow

@@ -21,6 +21,7 @@ from ..._systems.modal_damping import ModalDamping, with_dampers
 from ..._systems.regular import with_regular_mass
 from ..._systems.second_order import SecondOrderSystem, drives, output_count, replace
 from ..._systems.split import System, as_single
+from ..._systems.validation import require_output
 from ..accelerations import require_bounded_band
 from ..supports import clamped
 from .admissibility import refusal
@@ -32,6 +33,7 @@ from .iteration import iterate
 from .scaled_pencil import ScaledPencil, scaled_pencil
 from .shortfall import shortfall
 from .solver import Krylov
+from .stability import refuse_growing_poles
 from .surrogate import PortRows, Surrogate
 from .used_supports import without_idle
 
@@ -62,6 +64,7 @@ class Compression(eqx.Module):
     converged: Bool[Array, ""]
     _massless: int = eqx.field(static=True, default=0)
     band_hz: tuple[float, float] | None = eqx.field(static=True, default=None)
+    _assumed_stable: bool = eqx.field(static=True, default=False)
 
     def project(self, system: System) -> SecondOrderSystem:
         """Any system of the same size on this basis, under `jit`, `vmap` and `grad` too.
@@ -131,7 +134,8 @@ def compress(
 
     Raises:
         SolverError: If `solver.max_size` vectors do not reach `solver.tol` and `throw` is set, or
-            if B, C or Cv acts on a penalty so large that its rounding hides the response.
+            if B, C or Cv acts on a penalty so large that its rounding hides the response; or if
+            the model is large and its stability cannot be shown.
         ModelError: If a regular M has a zero on its diagonal, if an entry is not finite, or if
             `system` is empty.
         UnstableError: If the model is found to have a motion that does not decay.
@@ -166,12 +170,21 @@ def compressed(
             "compression = jm.compress(system) outside, and compression.project(system) inside."
         )
     _check_entries(known)
+    require_output(vars(known))
     system = clamped(system)
     known = cast(SecondOrderSystem, concrete(system))  # holding keeps known values known
     dtype = np.dtype(known.M.dtype)
     tol = solver.tol or _DEFAULT_TOL[dtype.name]
     edges = angular_edges(band)
-    goal = Goal(tol, solver.max_size, keep_unstable, edges, known.Ca is not None, any_start)
+    goal = Goal(
+        tol,
+        solver.max_size,
+        keep_unstable,
+        edges,
+        known.Ca is not None,
+        any_start,
+        solver.assume_stable,
+    )
     with (
         one_blas_thread(),
         tqdm(
@@ -192,6 +205,10 @@ def compressed(
         warn(message)
 
     surrogate = last.surrogate
+    # A basis of every motion has shown every pole.
+    unproven = not surrogate.limits.proven_stable and surrogate.size < pencil.size
+    if unproven and not solver.assume_stable:
+        refuse_growing_poles(known, surrogate.limits, surrogate.unstable)
     matrices, modes = _small_matrices(known, surrogate, goal)
     basis = last.vectors.T @ modes
     basis *= pencil.units[:, None]
@@ -219,7 +236,8 @@ def compressed(
     if is_traced(system):
         small = with_derivative(small, system, V, W, surrogate.massless)
     verdict = Channels(*map(stored, errors)), to_device(np.array(converged))
-    return Compression(small, V, W, *verdict, surrogate.massless, band)
+    assumed = unproven and solver.assume_stable
+    return Compression(small, V, W, *verdict, surrogate.massless, band, assumed)
 
 
 def _small_matrices(

@@ -12,6 +12,7 @@ class Goal(NamedTuple):
     edges: tuple[float, float]  # of the band, in radians per unit of time
     accelerations: bool  # whether the outputs are `stacked`
     any_start: bool  # whether random starts stand in for X0 and V0
+    assume_stable: bool
 
     @property
     def has_band(self) -> bool:

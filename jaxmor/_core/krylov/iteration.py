@@ -22,6 +22,7 @@ from .scaled_pencil import ScaledPencil
 from .scales import Scales, find_scales
 from .sequences import GeneralSequence, ModalSequence
 from .shifts import Shifts
+from .stability import MOST_POLES_CHECKED, UNKNOWN_STABILITY, is_proven_stable
 from .surrogate import PortRows, Surrogate
 from .used_supports import ports_use_penalties
 
@@ -29,6 +30,8 @@ from .used_supports import ports_use_penalties
 _GRAIN = 16
 # A round's growth: far from the answer, on the way, and when it only has to confirm.
 _FAR, _STEADY, _NEAR = 0.5, 0.25, 0.125
+# A norm and its gradient come with no error beside them, and are off by a few times this.
+_MOST_STORED_SHARE = 0.01
 
 
 class LastRound(NamedTuple):
@@ -40,6 +43,7 @@ class LastRound(NamedTuple):
     excess: float = 0.0  # the worst entry's estimated error, over what the tolerance allows
     unvisited: tuple[complex, ...] = ()  # shifts still due, if all else was met
     swamped: bool = False  # whether all was met, but only within the rounding of a penalty
+    stored_share: float = 0.0  # as in `Scales`, if that is why it did not converge
 
 
 def iterate(
@@ -50,7 +54,10 @@ def iterate(
     bar: tqdm,
 ) -> LastRound:
     penalised = ports_use_penalties(pencil, ports)
-    outcome = _rounds(_Space(system, pencil, ports, goal), goal, bar, penalised)
+    space = _Space(system, pencil, ports, goal)
+    outcome = _rounds(space, goal, bar, penalised)
+    if space.scales.stored_share > _MOST_STORED_SHARE:
+        return outcome._replace(converged=False, stored_share=space.scales.stored_share)
     # Rounding is no failure as a rule, but a penalty's has no limit, and a smaller one cures it.
     if penalised and outcome.converged:
         swamped = bool((outcome.errors > max(2 * goal.tol, 1e-4) * outcome.change.norms).any())
@@ -121,6 +128,10 @@ class _Space:
         if limits.rigid < pencil.size and not keep_unstable:
             refuse_lasting_motion(pencil, mass.definite, stiffness)
         self.scales = scales = find_scales(pencil, stiffness, limits.elastic, goal.tol)
+        proven = is_proven_stable(pencil, limits, mass, stiffness, scales.lowest)
+        if not (proven or goal.assume_stable or pencil.size <= MOST_POLES_CHECKED):
+            raise UNKNOWN_STABILITY
+        self.limits = limits._replace(proven_stable=proven)
         self.shifts = Shifts(pencil, stiffness, scales.lowest, limits.origin)
         self.basis = basis = Basis(pencil, max_size, scales.product_type)
         self._ports, self._max_size, self._cancellation = ports, max_size, min(goal.tol, 1e-8) / 10

@@ -22,6 +22,7 @@ class Limits(NamedTuple):
     elastic: float | None  # the lowest frequency above them
     keep_unstable: bool
     null_mass: float | None  # the share of M that is rounding, if M is singular
+    proven_stable: bool = False
 
     @property
     def origin(self) -> float:

@@ -18,6 +18,7 @@ class Scales(NamedTuple):
     damping_rounding: float  # and to its damping
     eps: float  # of the type in which the result is stored
     product_type: type  # in which to multiply by K
+    stored_share: float  # of the first mode's stiffness, which float32 entries leave in doubt
 
     def solver_rounding(self, frequencies: np.ndarray) -> np.ndarray:
         """How far the small eigenvalue problem, inverted about `middle`, may misplace a pole."""
@@ -57,7 +58,21 @@ def find_scales(
     if pencil.rayleigh is not None:
         dropped = D - pencil.rayleigh[0] * M - pencil.rayleigh[1] * K
         d += rounding(dropped) + float(abs(mode @ (dropped @ mode)))
-    return Scales(lowest, float(lowest * typical) ** 0.5, k, d, pencil.eps, product_type)
+    stored = _stored_rounding(K, mode) if pencil.eps > _EPS else 0.0
+    middle = float(lowest * typical) ** 0.5
+    return Scales(lowest, middle, k + stored, d, pencil.eps, product_type, stored / lowest**2)
+
+
+def _stored_rounding(K: sp.csr_array, mode: np.ndarray) -> float:
+    """Twice the standard deviation of what storing K in float32 did to a mode's stiffness.
+
+    Entries with the same digits were rounded alike, as on a regular mesh, and others independently.
+    One that leaves its last byte empty was round, and lost nothing.
+    """
+    single, (i, j) = K.data.astype(np.float32), K.tocoo().coords
+    digits = single.view(np.uint32) & 0x7FFFFF
+    changes = np.where(digits & 0xFF, np.spacing(single), 0) * mode[i] * mode[j]
+    return float(np.linalg.norm(np.bincount(digits, changes)) / 3**0.5)
 
 
 def _least_width(pencil: ScaledPencil, lowest: float) -> float:

@@ -9,6 +9,12 @@ from .iteration import LastRound
 def shortfall(last: LastRound, tol: float) -> str:
     """Names the test that failed, of those that `iterate` makes."""
     size, change = last.surrogate.size, last.change
+    if last.stored_share:
+        return (
+            "The Krylov compression did not converge: in float32, the rounding of K's entries may "
+            f"change the first mode's stiffness by {last.stored_share:.0%}. Assemble the model in "
+            'float64, after jax.config.update("jax_enable_x64", True).'
+        )
     opening = f"The Krylov compression did not converge: with {size} basis vectors"
     if np.isinf(last.errors).any():
         return (

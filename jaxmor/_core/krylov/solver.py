@@ -22,6 +22,8 @@ class Krylov(eqx.Module):
         max_size: The most basis vectors to build. Each takes 8n bytes.
         progress: Whether a run that lasts more than a few seconds shows its progress on stderr.
         dense: The solver for the compressed system. None picks one.
+        assume_stable: Whether to go on without a check if the model's structure does not prove it
+            stable. A reduction then has its errors, but not `stable=True`.
 
     Raises:
         ArgumentError: If `tol` is not between 0 and 1, `max_size` is not a whole number of at
@@ -32,6 +34,7 @@ class Krylov(eqx.Module):
     max_size: int = eqx.field(static=True, default=2048)
     progress: bool = eqx.field(static=True, default=True)
     dense: AbstractSolver | None = eqx.field(static=True, default=None)
+    assume_stable: bool = eqx.field(static=True, default=False)
 
     def __check_init__(self) -> None:
         if self.tol is not None and not (isinstance(self.tol, Real) and 0 < self.tol < 1):

@@ -5,13 +5,21 @@ import re
 import numpy as np
 
 from ..._errors import FileError
-from .entries import NodalMatrix, Triplets, from_keys, has_mirror_images, nodal_key, unfinished_rows
+from .entries import (
+    NodalMatrix,
+    Triplets,
+    from_keys,
+    has_mirror_images,
+    mirrored,
+    nodal_key,
+    unfinished_rows,
+)
 from .table import Table, as_indices, parse_table
 from .triplets import as_triplets
 
 
 def read_abaqus(text: str) -> NodalMatrix | Triplets | Table:
-    """The entries as they are listed, which may be one triangle."""
+    """MATRIX INPUT lists one triangle of a symmetric matrix, and COORDINATE all of it."""
     if re.search(r"^\*CLOAD", text[:4096], re.IGNORECASE | re.MULTILINE):
         raise FileError(
             "it is Abaqus's *CLOAD output, not an assembled matrix. Export matrices with "
@@ -36,9 +44,11 @@ def read_abaqus(text: str) -> NodalMatrix | Triplets | Table:
     nodal = from_keys(nodal_key(labels[:, ::2], labels[:, 1::2]), table[:, -1])
     # Multipliers have no diagonal entry either, but they belong to internal nodes.
     missing = (nodal.keys[unfinished_rows(nodal.matrix)] > 0).sum()
-    if missing and not has_mirror_images(*nodal.matrix.coords):
+    if has_mirror_images(*nodal.matrix.coords):
+        return nodal
+    if missing:
         raise FileError(
             f"its last {missing} unknowns have no diagonal entry, so it seems truncated. Export it "
             "again or, if they are zero, add them."
         )
-    return nodal
+    return nodal._replace(matrix=mirrored(nodal.matrix))

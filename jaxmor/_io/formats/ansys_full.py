@@ -6,11 +6,11 @@ from pathlib import Path
 import scipy.sparse
 
 from ..._errors import FileError
-from ..._jax import warn
 from .child import parsed_in_child
 from .entries import CONSTRAINED, NodalMatrix, mirrored, nodal_key
 
 _FULL = 4  # the number of this kind among Ansys's binary files
+_MOTIONS = 6  # Ansys numbers UX to ROTZ from 1, and then what is no motion, such as TEMP
 
 
 def ansys_file_number(start: bytes) -> int | None:
@@ -25,17 +25,13 @@ def is_full(start: bytes) -> bool:
     return ansys_file_number(start) == _FULL
 
 
-def read_full(path: Path) -> dict[str, NodalMatrix]:
-    """K and M. Constrained rows are marked in K as Abaqus marks them."""
-    nodes, dofs, triangles, damped = parsed_in_child("ansys_full_parser", path, _corrupt)
-    if damped:
-        warn(
-            f"{path.name} has a damping matrix, which ansys-mapdl-reader does not read. To use "
-            "it, export all three matrices with HBMAT."
-        )
-    triangles["K"] = triangles["K"] + scipy.sparse.diags_array(CONSTRAINED * (dofs < 0))
-    keys = nodal_key(nodes, abs(dofs))
-    return {k: NodalMatrix(keys, mirrored(A.tocoo()), numbered=True) for k, A in triangles.items()}
+def read_full(path: Path) -> dict[str, NodalMatrix | None]:
+    """K and M; None for a D, which cannot be read. Held rows are marked in K as Abaqus does."""
+    nodes, dofs, held, triangles, damped = parsed_in_child("ansys_full_parser", path, _corrupt)
+    triangles["K"] = triangles["K"] + scipy.sparse.diags_array(CONSTRAINED * held)
+    keys = nodal_key(nodes, np.where(dofs <= _MOTIONS, dofs, 0))
+    found = {k: NodalMatrix(keys, mirrored(A.tocoo()), numbered=True) for k, A in triangles.items()}
+    return found | dict.fromkeys("D" * damped)
 
 
 def _corrupt(reason: str) -> FileError:

@@ -12,8 +12,8 @@ from .child_main import answer
 _EXPORT = "Export the matrices with HBMAT."
 
 
-def parse_full(path: Path, memory: int) -> tuple[np.ndarray, np.ndarray, dict, bool]:
-    """The rows' nodes; their directions, negative if constrained; triangles; whether D is there."""
+def parse_full(path: Path, memory: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, dict, bool]:
+    """The rows' nodes, degrees of freedom, and whether they are held; triangles; if D is there."""
     try:
         reader = import_module("ansys.mapdl.reader.full")
     except ImportError:
@@ -47,15 +47,19 @@ def parse_full(path: Path, memory: int) -> tuple[np.ndarray, np.ndarray, dict, b
             "it is one process's part of Ansys's .full. Join the parts with COMBINE,FULL in /AUX2."
         )
     rows, K, M = file.load_km(sort=False)
-    # The reader counts each node's rows from 0. Their true directions are in the file.
+    # The reader counts each node's rows from 0. The file has each row's place, negative if it is
+    # held, in a list of the model's degrees of freedom, which follows the two headers.
     with path.open("rb") as stream:
+        listed = np.array([reader.read_table(stream, cython=True) for _ in range(3)][2], np.int64)
         stream.seek(4 * header["ptrDOF"])
         reader.read_table(stream, cython=True)
-        dofs = np.array(reader.read_table(stream, cython=True), np.int64)
-    if K is None or len(dofs) != len(rows):
+        places = np.array(reader.read_table(stream, cython=True), np.int64)
+    if K is None or len(places) != len(rows):
         raise ValueError("it has no whole stiffness matrix")
+    if len(listed) != header["numdof"] or not places.all():
+        raise ValueError("its list of degrees of freedom is damaged")
     triangles = {k: scipy.sparse.coo_array(A) for k, A in (("K", K), ("M", M)) if A is not None}
-    return np.array(rows[:, 0]), dofs, triangles, terms[2] > 0
+    return np.array(rows[:, 0]), listed[abs(places) - 1], places < 0, triangles, terms[2] > 0
 
 
 if __name__ == "__main__":

@@ -23,6 +23,7 @@ class Deck:
     held: set[tuple[int, int]] = dataclasses.field(default_factory=set)  # or eliminated
     leading: set[tuple[int, int]] = dataclasses.field(default_factory=set)  # kept by an *EQUATION
     is_axisymmetric: bool = False
+    is_local: bool = False  # whether the export has the axes of *TRANSFORM, by GLOBAL=NO
     has_other_ties: bool = False
 
 
@@ -77,6 +78,8 @@ def _enter(
                 places.update((n, int(direction)) for n in nodes(node))
     elif keyword == "TRANSFORM":
         deck.turned |= sets[options["NSET"]]
+    elif keyword == "FREQUENCY":
+        deck.is_local = options.get("GLOBAL") == "NO"
     deck.has_other_ties |= keyword in _TYING
 
 

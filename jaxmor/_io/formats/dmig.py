@@ -9,15 +9,19 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._errors import FileError
-from ..._jax import require_memory, warn
+from ..._jax import require_memory
 from .entries import NodalMatrix, from_keys, has_mirror_images, mirrored, nodal_key
 from .fortran import fixed_fields, fortran_integer, fortran_real
 
 DMIG_CARD = re.compile(r"^ {0,3}DMIG[* \t,]", re.IGNORECASE | re.MULTILINE)
 _STRUCTURE = re.compile(r"C(?!ORD|END|SET|SUP)[A-Z]{3,}\d*|RBE\d|RBAR|MPC|SPC1?")
-# What scales the matrices, damps the model or adds to it.
+_BULK = re.compile(r"^[ \t]*BEGIN +BULK\b.*", re.I | re.M)
+# What scales the matrices, damps the model or adds to it. A factor of 1 and no damping do not.
 _ALTERING = re.compile(
-    r"^ *(?:PARAM\*?[ \t,]+(?:WTMASS|C[KMB][123]|G|ALPHA[12])\b.*|INCLUDE\b.*)", re.I | re.M
+    r"^ *(?:PARAM\*?[ \t,]+(?:WTMASS|C[KMB][123])\b(?![ \t,]+1\.0*(?:[ \t]*(?:$|\$)|,?$))"
+    r"|PARAM\*?[ \t,]+(?:G|ALPHA[12])\b(?![ \t,]+0?\.0*[ \t]*(?:$|\$))"
+    r"|[KMB]2(?:GG|PP) *=[^$\n]*\*|INCLUDE\b).*",
+    re.I | re.M,
 )
 _CARD_NAME = re.compile(r"[A-Z][A-Z0-9]* *\*?|BEGIN.*|INCLUDE.*")
 _SQUARE, _SYMMETRIC, _RECTANGULAR = 1, 6, (2, 9)
@@ -34,8 +38,8 @@ class _Header(NamedTuple):
     polar: bool
 
 
-def read_dmig(text: str) -> dict[str, NodalMatrix | None]:
-    """The square matrices by name, and None for the others."""
+def read_dmig(text: str) -> dict[str, NodalMatrix | np.ndarray | None]:
+    """The square matrices by name: an empty array for a zero one, and None for the others."""
     require_memory(40 * len(text), "Parsing the cards", "Export the matrices with OUTPUT4.")
     _check_ending(text)
     headers: dict[str, _Header] = {}
@@ -61,28 +65,32 @@ def read_dmig(text: str) -> dict[str, NodalMatrix | None]:
             f"line {columns[min(lost)][0][0].line} has a column of {min(lost)!r}, which has no "
             "header card. Export it again."
         )
-    if parts := sorted(filter(_STRUCTURE.fullmatch, others)):
-        warn(
-            f"Only the DMIG cards were read, not {', '.join(parts[:5])}. If those belong to the "
-            "model, have Nastran assemble it, with PARAM,EXTOUT,DMIGPCH, and read its punch file."
-        )
-    if others & {"PARAM"} or any(card.startswith("INCLUDE") for card in others):
-        if lines := [" ".join(line.split())[:40] for line in _ALTERING.findall(text)]:
-            warn(
-                f"Only the DMIG cards were read, so {'; '.join(lines[:5])} had no effect. Check a "
-                "frequency and the damping against Nastran's."
-            )
     # A header alone is a zero matrix, unless the file ends there.
-    last = next(reversed(headers), None)
+    last, doubt = next(reversed(headers), None), _doubt(text, others)
     return {
-        name: _matrix(name, header, columns.get(name, [])) if name in {*columns, last} else None
+        name: _matrix(name, header, columns.get(name, []), doubt)
+        if name in {*columns, last}
+        else np.empty((0, 0))
         for name, header in headers.items()
     }
+
+
+def _doubt(text: str, cards: set[str]) -> str:
+    """Nastran applies WTMASS to the elements' masses and not to M2GG, so it may mean either."""
+    found = sorted(filter(_STRUCTURE.fullmatch, cards))
+    found += [" ".join(line.split())[:40] for line in _ALTERING.findall(text)]
+    return bool(found) * (
+        f"also has {'; '.join(found[:5])}, which may scale its DMIG matrices or add to them, and "
+        "jaxmor reads those alone. Have Nastran assemble the model, with PARAM,EXTOUT,DMIGPCH, "
+        "and read its punch file; or load the matrices and change them in Python."
+    )
 
 
 def _cards(text: str) -> Iterator[tuple[str, list[_Field]]]:
     """Each card's name and fields, in eights, with those of its continuation lines."""
     name, fields, is_stray = "", [], False
+    if bulk := _BULK.search(text):  # what comes before has a syntax of its own
+        text = "\n" * text.count("\n", 0, bulk.end()) + text[bulk.end() :]
     for number, line in enumerate([*text.upper().split("\n"), "ENDDATA"], 1):
         if not (line := line.partition("$")[0].rstrip()):
             continue
@@ -120,7 +128,9 @@ def _split(line: str) -> tuple[str, list[str]]:
     return first, cells
 
 
-def _matrix(name: str, header: _Header, columns: list[list[_Field]]) -> NodalMatrix | None:
+def _matrix(
+    name: str, header: _Header, columns: list[list[_Field]], doubt: str
+) -> NodalMatrix | None:
     if header.form in _RECTANGULAR:
         return None
     places, values = [], []
@@ -145,7 +155,7 @@ def _matrix(name: str, header: _Header, columns: list[list[_Field]]) -> NodalMat
     nodal = from_keys(
         nodal_key(*np.moveaxis(np.array(places), -1, 0)),
         np.array(values) if header.is_complex else np.real(values),
-    )
+    )._replace(doubt=doubt)
     points, components = np.divmod(nodal.keys, nodal_key(1, 0))
     if len(both := np.intersect1d(points[components == 0], points[components > 0])):
         raise FileError(

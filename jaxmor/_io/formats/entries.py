@@ -18,6 +18,7 @@ class NodalMatrix(NamedTuple):
     keys: Int[np.ndarray, " unknowns"]  # of its rows; see `nodal_key`
     matrix: scipy.sparse.coo_array
     numbered: bool = False  # whether the file gives the rows an order. If not, the keys ascend.
+    doubt: str = ""  # why the rest of its file may make it something else, with the way out
 
 
 class Triplets(NamedTuple):

@@ -3,19 +3,22 @@
 import csv
 import io
 import re
+from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Float
 
 from ..._errors import FileError
-from ..._jax import require_memory, warn
+from ..._jax import require_memory
 
 Table: TypeAlias = Float[np.ndarray, "rows columns"]
 Row: TypeAlias = tuple[int, list[str]]  # the line's number, and its cells
+_Settled: TypeAlias = Callable[[int], bool]  # whether so many lines such as 1,5 are two columns
 
 _COMMENTS = ("#", "%", "!", "*", "//")
 _ERROR_CELL = re.compile(r"#(N/A|NUM!|REF!|DIV/0!|VALUE!|NAME\?|#{2,}[,;\t])|\*{3,}[\s,;]+[-\d]")
+_UNIT = re.compile(r"(?:(?<=\w)|(?<=\w ))\[([^\d\s,;\]][^\s,;\]]*)\]")  # as in force [kN]
 _BLANK = ' \t\xa0,;|"[]'
 _GROUPING = " '’\xa0\u202f\u2009"
 
@@ -34,26 +37,60 @@ _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 
 def read_dense(text: str, decimal: str | None, square: bool) -> Table:
     """A matrix with a row on each line. `square` says that it is known to be square."""
-    table = parse_table(text, decimal, two_columns=square)
+    table = parse_table(text, decimal, square)
     rows, columns = table.shape
-    if rows > 1 and any(np.array_equal(table[0], np.arange(columns) + base) for base in (0, 1)):
-        if square and rows == columns + 1:
-            return table[1:]
-        if not square and columns > 2:
-            warn(
-                f"A table's first row counts from {table[0, 0]:g} to {table[0, -1]:g}, and was "
-                "read as data. If it is a header, delete it or begin it with #."
-            )
-    return table
+    return table[1:] if square and rows == columns + 1 and may_have_header(table) else table
 
 
-def parse_table(text: str, decimal: str | None = None, two_columns: bool = False) -> Table:
+def may_have_header(table: Table) -> bool:
+    """Whether its first row numbers the columns."""
+    numbers = np.arange(table.shape[1])
+    return len(table) > 1 and any(np.array_equal(table[0], numbers + base) for base in (0, 1))
+
+
+def read_columns(text: str, decimal: str | None) -> tuple[list[str] | None, Table]:
+    """The columns that hold numbers, and their names if a header gives them."""
+    delimiter, rows = _rows(text, decimal, two_columns=lambda lines: True)
+    numeric = [i for i, cell in enumerate(rows[-1][1]) if _is_number(cell)]
+    start = next(
+        (
+            index
+            for index, (_, cells) in enumerate(rows)
+            if any(_is_number(cell) for i, cell in enumerate(cells) if i in numeric)
+            and len(cells) > max(numeric) // 2
+        ),
+        None,
+    )
+    if start is None:
+        raise FileError(
+            f"it ends in no row of numbers: line {rows[-1][0]} is {_show(rows[-1][1])}."
+        )
+    # A column is text only if it has no number at all, so that a damaged cell is named.
+    width = max(len(cells) for _, cells in rows[start:])
+    padded = [(number, cells + [""] * (width - len(cells))) for number, cells in rows]
+    kept = [i for i in range(width) if any(_is_number(cells[i]) for _, cells in padded[start:])]
+    headers = [[cells[i] for i in kept] for _, cells in padded[:start]]
+    data = [(number, [cells[i] for i in kept]) for number, cells in padded[start:]]
+    names = next((cells for cells in headers if all(cells[1:]) and any(cells)), None)
+    table = _numbers(data, delimiter, decimal)
+    if names and not names[0] and _counts([cells[0] for _, cells in data]):  # pandas's index
+        return names[1:], table[:, 1:]
+    return names, table
+
+
+def parse_table(text: str, decimal: str | None = None, square: bool = False) -> Table:
     """The numbers, less comments, titles, headers and row labels.
 
-    `two_columns` settles that lines such as 1,5 hold two numbers.
+    `square` settles that two lines such as 1,5 hold two numbers each.
     """
     if decimal != "," and (table := _parse_plain(text)) is not None:
         return table
+    delimiter, rows = _rows(text, decimal, lambda lines: square and lines == 2)
+    return _numbers(_strip_labels(rows), delimiter, decimal)
+
+
+def _rows(text: str, decimal: str | None, two_columns: _Settled) -> tuple[str | None, list[Row]]:
+    """The delimiter, and the cells of each line that is neither blank nor a comment."""
     require_memory(40 * len(text), "Parsing the table", "Save it without headers, or as .mat.")
     lines = [
         (number, line)
@@ -63,7 +100,10 @@ def parse_table(text: str, decimal: str | None = None, two_columns: bool = False
     if not lines:
         raise FileError("it holds no numbers. Export it again.")
     delimiter = _find_delimiter([line for _, line in lines], decimal, two_columns)
-    rows = _strip_labels([(number, _split(number, line, delimiter)) for number, line in lines])
+    return delimiter, [(number, _split(number, line, delimiter)) for number, line in lines]
+
+
+def _numbers(rows: list[Row], delimiter: str | None, decimal: str | None) -> Table:
     values = _read_cells(rows, delimiter, decimal)
     return np.array([[values[cell] for cell in cells] for _, cells in rows])
 
@@ -102,10 +142,11 @@ def _is_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
 
 
-def _find_delimiter(lines: list[str], decimal: str | None, two_columns: bool) -> str | None:
+def _find_delimiter(lines: list[str], decimal: str | None, two_columns: _Settled) -> str | None:
     """The mark between cells, or None for white space."""
     data = [line for line in lines if re.search(r"\d[\W]*$", line)] or lines
     data = [line for line in data if not re.search(r"[^\W\d_eEdD]", line)] or data
+    is_quoted = data[-1].count('"') >= 4
     data = [re.sub(r'"[^"]*"', "0", line).strip(" \t[]") for line in data]
     last = data[-1]
     for mark in ";|\t":
@@ -115,6 +156,8 @@ def _find_delimiter(lines: list[str], decimal: str | None, two_columns: bool) ->
             return "," if spaced else mark
     if not any("," in line for line in data):
         return None
+    if is_quoted:
+        return ","
     if decimal is not None:
         return "," if decimal == "." else None
     words = [line.rstrip(";").split() for line in data]
@@ -127,13 +170,13 @@ def _find_delimiter(lines: list[str], decimal: str | None, two_columns: bool) ->
     if any(len(pair) == 1 for pair in pairs):
         return None
     selects = {cell for pair in pairs for cell in pair} == {"0", "1"}
-    if (two_columns and len(pairs) == 2) or (selects and any(pair[1] == "1" for pair in pairs)):
+    if two_columns(len(pairs)) or (selects and any(pair[1] == "1" for pair in pairs)):
         return ","
     raise _ambiguous(f"{last!r} may be one number or two")
 
 
 def _split(number: int, line: str, delimiter: str | None) -> list[str]:
-    line = line.replace("[", "").replace("]", "")
+    line = _UNIT.sub(r"(\1)", line).replace("[", "").replace("]", "")
     if delimiter != ";":
         line = line.rstrip().removesuffix(";")
     if delimiter is None:

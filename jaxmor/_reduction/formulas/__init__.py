@@ -19,7 +19,7 @@ TRIED_BY_BEST = tuple(formula.name for formula in FORMULAS if not formula.whole_
 
 
 def named_formula(name: str) -> AbstractFormula:
-    """The default formula stands in for "best" until that has been chosen."""
+    """The first formula stands in for "best" until that has been chosen."""
     return FORMULAS[0 if name == "best" else NAMES.index(name)]
 
 

@@ -16,7 +16,7 @@ from ..._systems.channels import DRIVE_NAMES, one_by_one
 from ..._systems.second_order import SecondOrderSystem, output_matrices, replace
 from ..._systems.standard_form import column_frequencies, interleave
 from ..bases import NestedBases
-from ..error_system import Measured, model_errors, resolving
+from ..error_system import Lifted, model_errors, resolving
 from ..formulas.abstract import Bases
 from ..kept import after_kept, kept_model, side_by_side_with
 from ..padding import with_idle_oscillators
@@ -146,7 +146,8 @@ def as_projection(
     model, for_errors = with_idle_oscillators(model, eye * ~first.live[::2], eye, core.kept)
 
     V = jnp.where(jnp.arange(len(form.S)) < form.states, V, 0)
-    errors, stable, rough = _errors(observed, for_errors, form, V, resolve)
+    states, lift = lifted = _lifted(observed, for_errors, form, V)
+    errors, stable, rough = model_errors(observed, states, form.possible, lift, resolve=resolve)
     positions = V[POSITIONS::2] @ form.S / core.frequencies[:, None]
     return Projection(
         model=model,
@@ -160,17 +161,14 @@ def as_projection(
         formula_index=jnp.int32(-1),
         Vv=positions[:, VELOCITIES::2],
         rough=rough,
+        lifted=lifted,
     )
 
 
-def _errors(
-    observed: ObservedCore,
-    model: SecondOrderSystem,
-    form: Realisation,
-    V: Float[Array, "N R"],
-    resolve: bool,
-) -> Measured:
-    """Those of the model as it is returned, with the derivative of its first-order form.
+def _lifted(
+    observed: ObservedCore, model: SecondOrderSystem, form: Realisation, V: Float[Array, "N R"]
+) -> Lifted:
+    """The model as it is returned, with the derivative of its first-order form.
 
     That one exists for dependent columns too, where no second-order form moves smoothly.
     """
@@ -184,4 +182,4 @@ def _errors(
     starts = one_by_one(T @ first.starts, observed.core.states.starts)
     moving = StateSpace(T @ first.A @ S, first.C @ S, starts)
     states = moving_like(either(balanced, moving, state_space(model, frequencies)), moving)
-    return model_errors(observed, states, form.possible, V @ S, resolve=resolve)
+    return Lifted(states, V @ S)

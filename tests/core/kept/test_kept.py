@@ -8,7 +8,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxmor as jm
-from jaxmor._systems.rigid import rigid_count
 
 from ...oracle import changed, matrices, scipy_norms, solver_name
 from .models import (
@@ -130,8 +129,11 @@ def test_a_soft_suspension_is_elastic_unless_the_count_says_otherwise():
 def test_a_spring_that_shows_in_the_digits_is_no_rounding():
     K = springs(np.random.default_rng(0).uniform(1, 3, 399))
     K[0, 0] += 1.5e-3  # less than all rows together could be off
-    with pytest.warns(jm.JaxmorWarning, match="None of the modes.*can hardly tell"):
-        assert rigid_count(sp.eye_array(400).tocsr(), sp.csr_array(rounded(K, 6))) == 0
+    matrices = sp.eye_array(400).tocsr(), 0 * K, sp.csr_array(rounded(K, 6))
+    with pytest.raises(jm.ModelError, match="cannot tell.*all went one way.*rigid_modes="):
+        jm.modes(jm.SecondOrderSystem(*matrices), 1)
+    lowest = jm.modes(jm.SecondOrderSystem(*matrices, rigid_modes=0), 1).frequencies_hz
+    np.testing.assert_allclose(2 * np.pi * lowest, np.linalg.eigvalsh(K)[0] ** 0.5, 0.1)
 
 
 def test_a_slowly_growing_rigid_velocity_is_unstable():
@@ -176,9 +178,9 @@ def test_a_rigid_kick_is_exact_and_draws_no_warning():
 
 def test_too_low_an_order_names_the_least():
     with pytest.raises(jm.ArgumentError, match="what D couples.*at least 2, not 1"):
-        jm.reduce(structure("ground damper"), jm.Combined(1), **GENERAL)
+        jm.reduce(structure("ground damper"), jm.Combined(1, formula="pv"), **GENERAL)
     with pytest.raises(jm.ArgumentError, match="in every channel.*at least 1, not 0"):
-        jm.reduce(structure("free"), jm.Split((3, 0, 3)), **GENERAL)
+        jm.reduce(structure("free"), jm.Split((3, 0, 3), formula="pv"), **GENERAL)
     with pytest.raises(jm.ArgumentError, match="at least 4, not 3"):
         jm.reduce(structure("free"), jm.Combined(3, formula="state"), **GENERAL)
 
@@ -221,7 +223,7 @@ def test_lasting_modes_are_refused_or_kept(kind, kept, route):
 @slow
 def test_an_inverted_pendulum_needs_no_damping():
     system = jm.SecondOrderSystem(np.eye(2), np.zeros((2, 2)), np.diag([-4, -9]), [1, 1], [1, 1])
-    result = jm.reduce(system, jm.Homogeneous(tol=0.1), keep_unstable=True)
+    result = jm.reduce(system, jm.Homogeneous(tol=0.1, formula="pv"), keep_unstable=True)
     assert result.kept == 2
     # What decays is -1/(2ω(s + ω)) for each.
     np.testing.assert_allclose(result.norms.input**2, 1 / 64 + 1 / 216 + 2 / 24 / 5, 1e-9)
@@ -252,7 +254,7 @@ def test_tuners_and_peaks(kind, tmp_path):
     peaks = gaps(system, start.model).max(axis=1)
     np.testing.assert_allclose(jm.hinf_errors(system, start.model), peaks, 1e-3)
     with pytest.raises(jm.ArgumentError, match="budget must be at least"):
-        jm.tune_orders(system, 2)
+        jm.tune_orders(system, 2, formula="pv")
 
     start = jm.reduce(system, jm.Split(4, formula="fv"))
     for optimal in (False, True):

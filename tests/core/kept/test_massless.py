@@ -46,7 +46,7 @@ def test_an_incompressible_fluid_adds_mass(solver, form):
         M, stiffness = masses[:6, :6], np.block([[K, -wet.T], [0 * wet, fluid]])
         square = masses, la.block_diag(D, none), stiffness
     dry = jm.SecondOrderSystem(M + wet.T @ la.solve(fluid, wet), D, K, B[:6], C[:, :6])
-    found = jm.h2_norms(jm.SecondOrderSystem(*square, B, C), solver=solver)
+    found = jm.h2_norms(jm.SecondOrderSystem(*square, B, C, triangular="MK"), solver=solver)
     np.testing.assert_allclose(found, jm.h2_norms(dry, solver=jm.BartelsStewart()), 1e-7)
 
 

@@ -216,3 +216,19 @@ def test_an_unstable_projection_on_the_way_is_not_blamed_on_a_stable_model():
     small = modal_sum(jm.compress(full, jm.Krylov(tol=1e-5)).system)
     errors, norms = h2_distance(modal_sum(full), small)
     assert small[0].real.max() < 0 and (errors <= 1e-5 * norms).all()
+
+
+def test_float32_entries_of_a_slender_mesh_are_in_the_estimate():
+    def single(system):
+        return jax.tree.map(lambda a: a.astype("float32") if a.dtype == float else a, system)
+
+    def supported(n):
+        K = 0.7 * sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n))
+        K = K + sp.eye_array(n) / n**2  # a weak foundation, whose digits the diagonal loses
+        return jm.SecondOrderSystem(sp.eye_array(n), K * n, K, np.ones(n), np.ones(n))
+
+    result = jm.compress(single(supported(200)))
+    errors, norms = h2_distance(modal_sum(supported(200)), modal_sum(result.system))
+    assert 3e-5 * norms[0] < errors[0] < result.errors.input < 0.1 * norms[0]
+    with pytest.raises(jm.SolverError, match="first mode's stiffness.*float64"):
+        jm.compress(single(supported(4000)))

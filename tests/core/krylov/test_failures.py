@@ -37,7 +37,7 @@ def test_without_throw_it_warns_and_the_estimate_still_covers_the_error(size):
 def test_an_unstable_unfinished_compression_has_infinite_errors():
     full = chain(D=0.01 * EYE, K=T + 0.3 * SKEW, X0=None)
     with pytest.warns(jm.JaxmorWarning, match="compressed system is unstable"):
-        result = jm.compress(full, jm.Krylov(max_size=24), throw=False)
+        result = jm.compress(full, jm.Krylov(max_size=24, assume_stable=True), throw=False)
     assert tuple(result.errors) == (np.inf, 0, np.inf)
 
 

@@ -17,7 +17,10 @@ def test_the_long_chain_has_the_reference_orders_and_errors():
     np.testing.assert_allclose(gramians.norms, expected["h2_norms"], rtol=1e-7)
     orders = {}
     for method in (jm.Split, jm.Combined, jm.Homogeneous):
-        red, name = jm.reduce(full, method(tol=1e-4), gramians=gramians), method.__name__.lower()
+        red, name = (
+            jm.reduce(full, method(tol=1e-4, formula="pv"), gramians=gramians),
+            method.__name__.lower(),
+        )
         np.testing.assert_allclose(red.errors, expected[f"{name}_errors"], rtol=1e-4)
         assert red.estimated
         orders[name] = red.order
@@ -39,7 +42,7 @@ def test_krylov_agrees_with_the_dense_solver(kind):
 @pytest.mark.slow
 def test_a_steel_block_of_32400_unknowns_against_direct_solves():
     full = steel_block(76, 16, 9)
-    red = jm.reduce(full, jm.Split(order=24))
+    red = jm.reduce(full, jm.Split(order=24, formula="pv"))
     assert full.order == 32_400 and red.solver == "Krylov" and red.estimated
     assert (np.array(red.errors) < 1e-3 * np.array(red.norms)).all()
     parts = [modal_sum(part) for part in (red.model.input, red.model.position, red.model.velocity)]

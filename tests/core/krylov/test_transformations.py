@@ -198,7 +198,9 @@ def test_gradients_of_norms_errors_and_bound_equal_differences_of_the_whole_comp
     direction = random_direction(full, 1e-3)
 
     def figures(step):
-        red = jm.reduce(moved(full, direction, step), jm.Combined(order=14), solver=jm.Krylov())
+        red = jm.reduce(
+            moved(full, direction, step), jm.Combined(order=14, formula="pv"), solver=jm.Krylov()
+        )
         return jnp.stack([*red.norms, *red.errors, red.bound(u_norm=0.2, z0=1.0, w0=1.0)])
 
     weights = np.random.default_rng(1).uniform(1, 2, 7) / figures(0.0)

@@ -239,7 +239,7 @@ def test_lifting_takes_positions_and_velocities():
         result.lift(small.positions)
     with pytest.raises(jm.ArgumentError, match="velocities has shape"):
         result.lift(small.positions, small.velocities[0])
-    paper = jm.reduce(GENERAL, jm.Combined(N), solver=SCHUR)
+    paper = jm.reduce(GENERAL, jm.Combined(N, formula="pv"), solver=SCHUR)
     assert paper.Vv is None and (paper.lift(np.eye(N), np.eye(N)) == paper.V.T).all()
 
 
