@@ -5,6 +5,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -12,6 +13,7 @@ from .._equations.balancing import Balancing, Spectrum, balanced_values
 from .._equations.dominant import dominant_bases
 from .._gramians.blocks import Blocks
 from .._jax import compiled
+from .._jax.matrices import to_device
 from .formulas import NAMES, TRIED_BY_BEST, named_formula
 from .formulas.abstract import AbstractFormula, Bases
 from .kept import after_kept
@@ -43,10 +45,36 @@ def nested_bases(
     blocks: Blocks, name: str, width: int, frozen: bool = False, static: bool = False
 ) -> NestedBases:
     """Those of one formula. For "best", those of all formulas, stacked."""
-    if name == "best":
-        return _stack([nested_bases(blocks, each, width, frozen, static) for each in TRIED_BY_BEST])
-    formula = named_formula(name)
-    nested = _statically_exact(blocks, formula, width) if static else _plain(blocks, formula, width)
+    formulas = map(named_formula, TRIED_BY_BEST if name == "best" else [name])
+    vectors = _Vectors(width)
+    each = [_of_formula(blocks, formula, vectors, frozen, static) for formula in formulas]
+    return _stack(each) if name == "best" else each[0]
+
+
+class _Vectors:
+    """Finds a balancing's vectors once, however many formulas take them."""
+
+    def __init__(self, width: int) -> None:
+        self._width = width
+        self._found: dict[int, tuple[Balancing, NestedBases]] = {}  # holding one keeps its id
+
+    def of(self, formula: AbstractFormula, right: Balancing, left: Balancing) -> NestedBases:
+        width = formula.values_per_unknown * self._width
+        for side in (right, left):
+            if id(side) not in self._found:
+                self._found[id(side)] = side, _balanced_vectors(side, width)
+        first, second = (self._found[id(side)][1] for side in (right, left))
+        nested = first if left is right else _paired(first, second)
+        return nested._replace(formula_index=to_device(np.array(NAMES.index(formula.name), "i4")))
+
+
+def _of_formula(
+    blocks: Blocks, formula: AbstractFormula, vectors: _Vectors, frozen: bool, static: bool
+) -> NestedBases:
+    if static:
+        nested = _statically_exact(blocks, formula, vectors)
+    else:
+        nested = vectors.of(formula, *formula.balance(blocks))
     if formula.whole_state and (static or blocks.P.core.band is not None):
         nested = nested._replace(aim=Aim(blocks.P.weights, static))
 
@@ -63,29 +91,18 @@ def nested_bases(
     return nested._replace(leading=finished(formula.bases(V, blocks.unweighted(W), blocks)))
 
 
-def _plain(blocks: Blocks, formula: AbstractFormula, width: int) -> NestedBases:
-    return _of_balancings(*formula.balance(blocks), formula, width)
-
-
-def _of_balancings(
-    right: Balancing, left: Balancing, formula: AbstractFormula, width: int
-) -> NestedBases:
-    index, width = NAMES.index(formula.name), formula.values_per_unknown * width
-    return _balanced_vectors(right, None if left is right else left, index, width)
-
-
-def _statically_exact(blocks: Blocks, formula: AbstractFormula, width: int) -> NestedBases:
+def _statically_exact(blocks: Blocks, formula: AbstractFormula, vectors: _Vectors) -> NestedBases:
     """The singular values stay those without the static gain."""
     if formula.one_sided:
-        nested = _plain(blocks, formula, width)
+        nested = vectors.of(formula, *formula.balance(blocks))
         V, added = after_deflections(blocks.P.core, nested.leading.V)
         return _lengthened(nested, Bases(V, V), added)
     if formula.whole_state:
-        nested = _plain(WithStaticGain(blocks.P, blocks.Q), formula, width)
+        nested = vectors.of(formula, *formula.balance(WithStaticGain(blocks.P, blocks.Q)))
     else:
         beside = BesideStatic(blocks.P, blocks.Q)
         right, left = formula.balance(beside)
-        nested = _of_balancings(right, left, formula, width)
+        nested = vectors.of(formula, right, left)
         nested = _after_leads(beside.lead(right), beside.lead(left), nested)
     return nested._replace(singular_values=_values(formula.balance(blocks)[0]))
 
@@ -117,16 +134,23 @@ def _lengthened(nested: NestedBases, leading: Bases, count: Int[Array, ""]) -> N
 
 
 @compiled("width")
-def _balanced_vectors(
-    right: Balancing, left: Balancing | None, index: int, width: int
-) -> NestedBases:
+def _balanced_vectors(balancing: Balancing, width: int) -> NestedBases:
     """V = R X Σ^(-1/2) and W = S U Σ^(-1/2), for the SVD SᵀR = U Σ Xᵀ of the Gramians' factors."""
-    n = len(right.P)
-    V, W, first = dominant_bases(right, min(width, n))
-    _, W, second = (V, W, first) if left is None else dominant_bases(left, min(width, n))
-    leading = Bases(*(jnp.pad(basis, ((0, 0), (0, max(width - n, 0)))) for basis in (V, W)))
-    eye = jnp.eye(n, width, dtype=V.dtype)
-    first, second = (side._replace(right=None, left=None) for side in (first, second))
-    rank, complete = jnp.minimum(first.rank, second.rank), Bases(eye, eye) if width >= n else None
-    values = balanced_values(right)
-    return NestedBases(leading, complete, rank, jnp.int32(index), values, (first, second))
+    n = len(balancing.P)
+    *bases, spectrum = dominant_bases(balancing, min(width, n))
+    leading = Bases(*(jnp.pad(basis, ((0, 0), (0, max(width - n, 0)))) for basis in bases))
+    eye, spectrum = (
+        jnp.eye(n, width, dtype=leading.V.dtype),
+        spectrum._replace(right=None, left=None),
+    )
+    complete, values = Bases(eye, eye) if width >= n else None, balanced_values(balancing)
+    return NestedBases(leading, complete, spectrum.rank, jnp.int32(0), values, (spectrum, spectrum))
+
+
+@compiled()
+def _paired(right: NestedBases, left: NestedBases) -> NestedBases:
+    return right._replace(
+        leading=Bases(right.leading.V, left.leading.W),
+        rank=jnp.minimum(right.rank, left.rank),
+        spectra=(right.spectra[0], left.spectra[1]),
+    )

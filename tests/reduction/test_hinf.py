@@ -1,6 +1,5 @@
 """H∞ norms and errors and the bounds they give, against closed forms, SLICOT and mpmath."""
 
-import warnings
 
 import equinox as eqx
 import jax

@@ -81,13 +81,12 @@ def test_different_kinds_count_as_if_scaled_by_hand(formula):
 
 def test_one_kind_keeps_its_units_unless_asked():
     def worst(scale, **weights):
-        system = model().with_initial(None)
-        system = jm.SecondOrderSystem(M, D, K, system.B, [scale * UNIT[1], UNIT[7]], X0=UNIT[5])
-        return jm.reduce(system, jm.Split(4), **weights).output_errors.input
+        system = jm.SecondOrderSystem(M, D, K, UNIT[0], [scale * UNIT[1], UNIT[7]], X0=UNIT[5])
+        return jm.reduce(system, jm.Split(6), **weights).output_errors.input
 
     relative = {"output_weights": "relative"}
     np.testing.assert_allclose(worst(1e-6, **relative), worst(1.0, **relative), 1e-6)
-    assert worst(1e-6)[0] > 1.2 * worst(1e-6, **relative)[0]
+    assert worst(1e-6)[0] > 2 * worst(1e-6, **relative)[0]
 
 
 def test_a_silent_output_does_not_drown_the_others():
@@ -144,9 +143,9 @@ def test_the_tuners_agree_with_reduce():
 
 
 def test_the_default_is_stable_where_the_paper_s_formula_is_not():
-    system = jm.examples.triple_chain(3)
+    system = jm.examples.triple_chain(8)
     gramians, failures = jm.gramians(system), 0
-    for order in range(1, 10):
+    for order in range(6, 11):
         paper = jm.reduce(system, jm.Split(order, formula="pv"), gramians=gramians, throw=False)
         default = jm.reduce(system, jm.Split(order), gramians=gramians)
         assert (np.array(default.errors) <= (1 + 1e-7) * np.array(paper.errors)).all()

@@ -79,7 +79,7 @@ def test_a_large_free_body_needs_no_dense_matrix_and_tells_of_a_sharp_start(monk
     monkeypatch.setattr(ritz_run, "_SIZES", (64,))
     monkeypatch.setattr(ritz_run, "_ALL_MODES_UP_TO", 0)
     with pytest.warns(jm.JaxmorWarning, match="64 Ritz modes"):
-        simulated(1e-12)
+        simulated(1e-9)
     with pytest.raises(jm.SolverError, match="more Ritz modes"):
         simulated(1.0)
 
