@@ -77,7 +77,7 @@ def squared_output_norms(core: Core, P: Channels[Gramian | None]) -> tuple[ByOut
     else:
         values = band.response(band.rule(), core.factorised(band)).values
         owners = side_by_side(core.states.starts)[1].astype(C.dtype)
-        squares = owners @ jnp.sum(values**2, axis=(1, 2)).T
+        squares = jnp.matmul(owners, jnp.sum(values**2, axis=(1, 2)).T)
         if band.accelerations:
             plain, differentiated = jnp.split(sizes, 2)
             sizes = plain + band.edges[1] ** 2 * differentiated

@@ -49,12 +49,12 @@ class CoreGramians:
         if len(core.states.C) == 1 + core.accelerations:
             return self._unweighted(blends)
         if isinstance(given, str) or (given is None and self.mixed_outputs is not None):
-            wanted = np.array(True) if given is not None else self.mixed_outputs
+            wanted = np.array(True) if given or self.mixed_outputs is None else self.mixed_outputs
             norms = squared_output_norms(core, self.controllability)
             shares = (np.eye(3)[b] if isinstance(b, int) else b for b in blends)
             weights = (relative_weights(*norms, share, wanted) for share in shares)
             return [self._weighted([b], w)[0] for b, w in zip(blends, weights, strict=True)]
-        if given is None or (not is_traced(given) and not np.ptp(given)):
+        if given is None or (not is_traced(given) and not np.ptp(np.asarray(given))):
             return self._unweighted(blends)
         return self._weighted(blends, jnp.asarray(given))
 

@@ -45,7 +45,7 @@ def settled(square: list[tuple[str, Variable]], say: Say) -> dict[str, Variable]
             continue  # the diagonal
         if may_be_three and rows == 3:
             # A list would stay within the size, and states a zero only at its end, to give that.
-            if sizes and (max(triplets.matrix.shape) > 3 or not variable.value[:2, 2].all()):
+            if sizes and (np.max(triplets.matrix.coords) > 2 or not variable.value[:2, 2].all()):
                 continue
             raise _dense_or_listed(name, name, variable, "a 3 by 3 matrix")
         say(f"{variable.label} is read as lines of row, column and value")

@@ -151,9 +151,8 @@ def model_errors(
 
 def _shared_starts(full: StateSpace, model: StateSpace) -> Float[Array, "N k"]:
     """Those of the channels that the model has."""
-    return jnp.hstack(
-        [b for b, own in zip(full.starts, model.starts, strict=True) if own is not None]
-    )
+    pairs = zip(full.starts, model.starts, strict=True)
+    return jnp.hstack([b for b, own in pairs if b is not None and own is not None])
 
 
 def _velocities_first(model: StateSpace) -> StateSpace:

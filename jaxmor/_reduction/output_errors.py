@@ -99,7 +99,7 @@ def _quotient(error: Array, norm: Array) -> Array:
 
 @compiled()
 def _squared_errors(
-    observed: ObservedCore, lifted: Lifted, owners: Bool[Array, "channels k"], error: Array
+    observed: ObservedCore, lifted: Lifted, owners: Bool[np.ndarray, "channels k"], error: Array
 ) -> Float[Array, "channels outputs"]:
     """Finite and meaningless unless `error` is finite."""
     core, (model, lift), valid = observed.core, lifted, error < jnp.inf

@@ -127,7 +127,7 @@ def _entries(matrix: MatrixLike) -> _Entries:
             listed.sum_duplicates()
         (i, j), values = listed.coords, listed.data
     else:
-        i, j = np.nonzero(array := np.atleast_2d(matrix))
+        i, j = np.nonzero(array := np.atleast_2d(np.asarray(matrix)))
         values = array[i, j]
     stored = values != 0
     return (i, j, values) if stored.all() else (i[stored], j[stored], values[stored])

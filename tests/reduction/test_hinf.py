@@ -1,6 +1,5 @@
 """H∞ norms and errors and the bounds they give, against closed forms, SLICOT and mpmath."""
 
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp

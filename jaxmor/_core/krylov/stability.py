@@ -11,10 +11,10 @@ from ..._errors import SolverError, UnstableError
 from ..._sparse.lu import Factors, is_definite
 from ..._systems.defects import Defect
 from ..._systems.second_order import SecondOrderSystem, replace
+from ..._systems.spectrum import symmetric_part
 from .admissibility import MassSolver, refusal
 from .limits import Limits
 from .scaled_pencil import ScaledPencil
-from .undamped import symmetrised
 
 MOST_POLES_CHECKED = 2048  # unknowns, whose poles take about a minute on two cores
 UNKNOWN_STABILITY = SolverError(
@@ -41,7 +41,7 @@ def is_proven_stable(
         return any(_outweighs_circulation(pencil, lowest * share) for share in (0.7, 0.1))
     # Then the energy never rises, whatever gyroscopic part D has.
     rayleigh = pencil.rayleigh is not None and min(pencil.rayleigh) >= 0
-    if not (rayleigh or _is_semidefinite(symmetrised(D), pencil.eps)):
+    if not (rayleigh or _is_semidefinite(symmetric_part(D), pencil.eps)):
         return False
     if (pencil.symmetric[1] or not limits.origin) and stiffness.negative_eigenvalues() == 0:
         return True
@@ -59,7 +59,7 @@ def _outweighs_circulation(pencil: ScaledPencil, omega: float) -> bool:
     def hermitian(real: sp.csr_array, skew: sp.csr_array) -> sp.csr_array:
         return sp.csr_array(sp.block_array([[real, -skew], [skew, real]]))
 
-    Ds, Ks = symmetrised(D), symmetrised(K)
+    Ds, Ks = symmetric_part(D), symmetric_part(K)
     # Rounding leaves skew entries wherever K has any, even where nothing damps.
     N = (K - Ks).multiply(abs(K - Ks) > 16 * pencil.eps * abs(Ks))
     return _is_semidefinite(hermitian(omega * Ds, N), pencil.eps) and is_definite(

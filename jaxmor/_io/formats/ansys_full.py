@@ -3,6 +3,7 @@
 import struct
 from pathlib import Path
 
+import numpy as np
 import scipy.sparse
 
 from ..._errors import FileError
