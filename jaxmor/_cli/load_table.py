@@ -18,6 +18,7 @@ from .._systems.labels import Names
 from .bounds import InputSize
 
 _TIME = re.compile(r"(t|times?)(_.*)?")
+_NOT_SECONDS = re.compile(r"[\s_(/]([muµμn]s(ec)?|min)\)?$")
 
 
 class Load(NamedTuple):
@@ -68,10 +69,16 @@ def _columns(path: Path, decimal: str | None) -> tuple[list[str] | None, Table |
 
 def _order(path: Path, names: list[str], labels: Names | None) -> list[int]:
     """The time's column, then each input's: by name where the header has the model's own."""
-    plain = [re.sub(r"\s*\(.*", "", name).casefold() for name in names]  # without a unit
+    wanted = [label.casefold() for label in labels or ()]
+    plain = [_without_unit(name.casefold(), wanted) for name in names]
     time = next((i for i, name in enumerate(plain) if _TIME.fullmatch(name)), 0)
+    if _NOT_SECONDS.search(names[time]):
+        raise FileError(
+            f"{path} has its times as {names[time]}, and jaxmor converts no units. Give them in "
+            "the model's unit of time, as a rule seconds, under the header t."
+        )
     others = [i for i in range(len(names)) if i != time]
-    given, wanted = [plain[i] for i in others], [label.casefold() for label in labels or ()]
+    given = [plain[i] for i in others]
     if sorted(given) == sorted(wanted) and len(set(given)) == len(given):
         return [time, *(others[given.index(label)] for label in wanted)]
     if any(name != label and name in wanted for name, label in zip(given, wanted, strict=False)):
@@ -80,3 +87,9 @@ def _order(path: Path, names: list[str], labels: Names | None) -> list[int]:
             f"{', '.join(labels or ())}. Name each column as its input."
         )
     return [time, *others]
+
+
+def _without_unit(name: str, labels: list[str]) -> str:
+    """The label in tip (N) or tip_N."""
+    begun = (label for label in labels if re.match(rf"{re.escape(label)}($|[\s_(/])", name))
+    return max(begun, key=len, default=re.sub(r"\s*\(.*", "", name))

@@ -77,20 +77,22 @@ def _thin(name: str, variable: Variable, unknowns: Unknowns, say: Say) -> Matrix
 
 
 def _without_header(name: str, variable: Variable, sizes: tuple[int, int]) -> MatrixLike:
-    """pandas numbers a table's columns in its first row."""
+    """pandas numbers a table's columns in its first row, and its rows in its first column."""
     table, path = as_two_axes(variable), variable.path
     is_text = path and not variable.key and suffix_of(path) not in (*MATRIX_SUFFIXES, ".npz")
-    if not (is_text and isinstance(table, np.ndarray) and may_have_header(table)):
+    if not (is_text and isinstance(table, np.ndarray)):
         return table
-    rows, columns = table.shape
-    if rows - 1 in sizes and rows not in sizes:
-        return table[1:]
-    if columns in sizes and columns > 1:
-        raise FileError(
-            f"The first row of {variable.label} counts from {table[0, 0]:g} to {table[0, -1]:g}. "
-            "If it is a header, delete it or begin it with #. If it is data, give "
-            f"{naming(name, f'{path}:dense')}."
-        )
+    for line in ("row", "column"):
+        lines, length = table.shape
+        if may_have_header(table) and lines - 1 in sizes and lines not in sizes:
+            table = table[1:]
+        elif may_have_header(table) and length in sizes and length > 1 + (line == "column"):
+            raise FileError(
+                f"The first {line} of {variable.label} counts from {table[0, 0]:g} to "
+                f"{table[0, -1]:g}. If it only numbers the table, delete it. If it is data, give "
+                f"{naming(name, f'{path}:dense')}."
+            )
+        table = table.T
     return table
 
 

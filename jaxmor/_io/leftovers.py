@@ -30,6 +30,7 @@ from .variables import (
 _MASSES = re.compile(r"mass|inert|lump|^m(v|d|vec|diag)?$", re.IGNORECASE)
 _CONSTRAINTS = re.compile(r"(?i:constr)|^(G|N|Cq|Aeq)$")
 _SUPPORTS = re.compile(r"fix|constrained|clamped|dirichlet|support|spc|^bc", re.IGNORECASE)
+_HELD = re.compile(r"K_?(f|ff|free|r|red|reduced|bc|uu)", re.IGNORECASE)
 _LARGEST_GLIMPSE = 2**24  # bytes; a long record of results must not hold up every load
 
 
@@ -55,6 +56,9 @@ def _of_mass(roles: Roles, left: list[Variable], given: Matrices) -> Iterator[st
     n = shape_of(roles["K"])[0]
     vectors = [v for v in left if is_matrix(v) and sorted(shape_of(v)) == [1, n]]
     if "M" in roles:
+        for variable in left if not _is_square(roles["M"], roles) else ():
+            if _is_square(variable, roles) and own_name(variable)[:1] in "Mm":
+                yield f"{roles['M'].label} does not fit K. Give {naming('M', variable.label)}."
         for variable in filter(_is_named_as_mass, vectors):
             yield (
                 f"{variable.label} could hold masses, but {roles['M'].label} was taken for M. Add "
@@ -107,13 +111,18 @@ def _of_damping(roles: Roles, left: list[Variable], given: Matrices) -> Iterator
                 f"{variable.label} should be a damping matrix, but cannot be read as one. Export "
                 f"it in another format (from Ansys, by HBMAT), or give {naming('D', None)}."
             )
-    inputs = roles.get("B")
-    if inputs and "B" not in given and "D" not in roles and _is_square(inputs, roles):
-        if not _are_unit_vectors(inputs) and is_own_transpose(inputs, 1):
+    # Nastran calls the damping B, and most books call it C.
+    doubtful = {"B": "inputs"} if "D" not in roles else {}
+    if "D" in roles and "C" in roles and own_name(roles["C"]) == "C":
+        if own_name(roles["D"]) == "E" or not entries_of(roles["D"]).data.any():
+            doubtful["C"] = "outputs"
+    for name, kind in doubtful.items():
+        if name in given or (port := roles.get(name)) is None:
+            continue
+        if _is_square(port, roles) and not _are_unit_vectors(port) and is_own_transpose(port, 1):
             yield (
-                f"{inputs.label} is square and symmetric, so it could be the inputs or, as in "
-                f"Nastran, the damping. Say which: {naming('B', inputs.label)}, or "
-                f"{naming('D', inputs.label)}."
+                f"{port.label} is square and symmetric, so it could be the {kind} or the damping. "
+                f"Say which: {naming(name, port.label)}, or {naming('D', port.label)}."
             )
 
 
@@ -153,7 +162,12 @@ def _of_constraints(roles: Roles, left: list[Variable], given: Matrices) -> Iter
         if variable.name not in (None, "G") or not _has_numbers(variable):
             continue
         (rows, columns), label = shape_of(variable), variable.label
-        if min(rows, columns) == 1 and _could_list_rows(variable, n):
+        if 1 < rows == columns < n and "K" not in given and _HELD.fullmatch(own_name(variable)):
+            yield (
+                f"{label} could be K without its fixed rows. Say which is the model: "
+                f"{naming('K', label)}, or {naming('K', roles['K'].label)}."
+            )
+        elif min(rows, columns) == 1 and _could_list_rows(variable, n):
             yield (
                 f"{label} could be a list of fixed rows, but has no role. If it is, and K still "
                 "has those rows, save the matrices without them, or give their rows of the "

@@ -164,7 +164,10 @@ def gather(
     if same_rows:
         unknowns = Unknowns.of_saved(labels.numbering, unknowns.size)
     else:
-        labels = dataclasses.replace(labels, numbering=unknowns.numbering())
+        # Without its nodes, a saved model cannot get a load that may be the whole ring's either.
+        unsure = "K" in roles and unknowns.deck is None and may_be_a_wedge(roles, unknowns)
+        numbering = (unknowns._replace(keys=None) if unsure else unknowns).numbering()
+        labels = dataclasses.replace(labels, numbering=numbering)
     found = damping.added_to(found, say)
     found, labels = with_ports(found, indices, unknowns, labels, say)
     options = {"labels": labels, "rigid_modes": rigid_modes}

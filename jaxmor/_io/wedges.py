@@ -11,7 +11,7 @@ _WEDGES = 180
 
 
 def may_be_a_wedge(roles: Roles, unknowns: Unknowns) -> bool:
-    """Whether it has the directions 1 and 2 alone, as a plane model has too."""
+    """Whether it has the directions 1 and 2 alone, as one in plane strain has too."""
     if unknowns.keys is None or "K" not in _exported(roles):
         return False
     return set(np.unique(unknowns.keys % 2**31).tolist()) - {0} == {1, 2}
@@ -22,7 +22,7 @@ def of_whole_ring(
 ) -> Matrices:
     if unknowns.deck is None and has_inputs and may_be_a_wedge(roles, unknowns):
         raise ArgumentError(
-            f"{roles['K'].label} is of a plane or an axisymmetric model. If it is axisymmetric, "
+            f"{roles['K'].label} is in plane strain or axisymmetric. If it is axisymmetric, "
             f"its matrices are 1/{_WEDGES} of the ring's, and only the deck tells. Load the export "
             "with its .inp beside it, or give B as a matrix, for the rows as they stand."
         )

@@ -26,6 +26,8 @@ LOADS = np.array([[0, 1.5, 0], [0.5, 2, -1], [2, 0, 4]])
         "Run 7 of 2026\nphase,t,tip,root,note\nrise,0,1.5,0\nhold,0.5,2,-1,peak\nfall,2,0,4\n",
         "Root [N];Time (s);TIP\n0;0;1,5\n-1;0,5;2\n4;2;0\n",
         "F1\ttime\tF2\nN\ts\tN\n1.5\t0\t0\n2\t0.5\t-1\n0\t2\t4\n",
+        "# t,root_N,tip_N\n0,0,1.5\n0.5,-1,2\n2,4,0\n",
+        "# load versus time\n0 1.5 0\n0.5 2 -1\n2 0 4\n",
         ",t,a,b\n0,0,1.5,0\n1,0.5,2,-1\n2,2,0,4\n",
     ],
 )
@@ -39,6 +41,7 @@ def test_a_load_table_as_people_save_it(tmp_path, text):
     ("text", "message"),
     [
         ("t,root,other\n0,1,2\n1,3,4\n", "Name each column as its input"),
+        ("Time [ms],tip,root\n0,1,2\n1,3,4\n", "converts no units"),
         ("0,1,2\n2,1,2\n1,3,4\n", "times that rise"),
         ("0,1,2\n1,x,2\n2,3,4\n", "line 2 has 'x'"),
         ("0,x,2\n1,1,2\n2,3,4\n", "line 1 has 'x'"),

@@ -78,6 +78,7 @@ def test_an_axisymmetric_ring_moves_as_in_calculix_itself(tmp_path):
     (tmp_path / "job.inp").unlink()
     with pytest.raises(jm.ArgumentError, match="its .inp beside it"):
         found(tmp_path, inputs="4:1")
+    assert found(tmp_path, outputs="4:1")["labels"].numbering is None
 
 
 @pytest.mark.skipif(not shutil.which("ccx"), reason="CalculiX's ccx is not installed")

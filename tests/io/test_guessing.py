@@ -366,3 +366,31 @@ def test_advice_that_would_mislead(tmp_path):
     write(tmp_path, {"gyro.mtx": ex.market(K), "gyro_M.mtx": ex.market(M)})
     with pytest.raises(jm.FileError, match="--matrix K=gyro.mtx"):
         found(tmp_path)
+
+
+def test_a_symmetric_c_is_not_taken_for_the_outputs_unasked(archive):
+    variables = {"M": M, "K": K, "C": 0.1 * K, "E": np.eye(4)}
+    with pytest.raises(jm.FileError, match='outputs or the damping.*D="C"'):
+        archive(variables)
+    assert_found(archive(variables, D="C"), D=0.1 * K)
+    assert_found(archive(variables, C="C"), C=0.1 * K, D=np.eye(4))
+
+
+def test_matrices_without_their_fixed_rows_beside_the_whole_ones(archive):
+    variables = {"M": M, "K": K, "Mff": M[1:, 1:], "Kff": K[1:, 1:]}
+    with pytest.raises(jm.FileError, match='K="Kff".*K="K"'):
+        archive(variables)
+    with pytest.raises(jm.FileError, match='M="Mff"'):
+        archive(variables, K="Kff")
+    assert_found(archive(variables, K="Kff", M="Mff"), M=M[1:, 1:])
+    assert_found(archive(variables, K="K"), M=M)
+
+
+def test_a_first_column_that_numbers_the_rows(tmp_path):
+    def indexed(A):
+        return table(np.c_[np.arange(len(A)), A])
+
+    write(tmp_path, {"K.txt": indexed(K), "M.txt": table(M), "C.txt": indexed(K[:2])})
+    assert_found(found(tmp_path), K=K, C=K[:2])
+    with pytest.raises(jm.FileError, match="first column of B.txt counts from 0 to 3"):
+        found(write(tmp_path, {"B.txt": indexed(K[0])}))

@@ -166,9 +166,11 @@ def test_lists_for_spconvert(tmp_path):
         ("a.pch", CARDS + "INCLUDE 'more.pch'\n", "INCLUDE"),
         ("a.pch", "K2GG = 2.0*KAAX\nBEGIN BULK\n" + CARDS, "K2GG"),
         ("a.pch", CARDS + "SPC1,1,123,7\n", "SPC1"),
+        ("a.pch", CARDS + "GRID,7,,1.,0.,0.,,123\n", "supports on GRID"),
+        ("a.pch", "SET 9 = 2.0,KAAX\nK2GG = 9\nBEGIN BULK\n" + CARDS, "K2GG"),
         ("a.op4", ex.output4("KAAX", K) + ex.output4("MHH", M), "different sets"),
     ],
-    ids=["parameter", "include", "factor", "support", "sets"],
+    ids=["parameter", "include", "factor", "support", "grid", "list", "sets"],
 )
 def test_what_nastran_would_do_otherwise(tmp_path, name, content, message):
     with pytest.raises(jm.FileError, match=f"{message}.*--matrix K={name}:KAAX"):

@@ -14,13 +14,13 @@ from .entries import NodalMatrix, from_keys, has_mirror_images, mirrored, nodal_
 from .fortran import fixed_fields, fortran_integer, fortran_real
 
 DMIG_CARD = re.compile(r"^ {0,3}DMIG[* \t,]", re.IGNORECASE | re.MULTILINE)
-_STRUCTURE = re.compile(r"C(?!ORD|END|SET|SUP)[A-Z]{3,}\d*|RBE\d|RBAR|MPC|SPC1?")
+_STRUCTURE = re.compile(r"C(?!ORD|END|SET|SUP)[A-Z]{3,}\d*|RBE\d|RBAR|MPC|SPC1?|supports.*")
 _BULK = re.compile(r"^[ \t]*BEGIN +BULK\b.*", re.I | re.M)
 # What scales the matrices, damps the model or adds to it. A factor of 1 and no damping do not.
 _ALTERING = re.compile(
     r"^ *(?:PARAM\*?[ \t,]+(?:WTMASS|C[KMB][123])\b(?![ \t,]+1\.0*(?:[ \t]*(?:$|\$)|,?$))"
     r"|PARAM\*?[ \t,]+(?:G|ALPHA[12])\b(?![ \t,]+0?\.0*[ \t]*(?:$|\$))"
-    r"|[KMB]2(?:GG|PP) *=[^$\n]*\*|INCLUDE\b).*",
+    r"|[KMB]2(?:GG|PP) *=(?: *\d|[^$\n]*[*,])|INCLUDE\b).*",
     re.I | re.M,
 )
 _CARD_NAME = re.compile(r"[A-Z][A-Z0-9]* *\*?|BEGIN.*|INCLUDE.*")
@@ -47,7 +47,8 @@ def read_dmig(text: str) -> dict[str, NodalMatrix | np.ndarray | None]:
     others = set()
     for card, fields in _cards(text):
         if card != "DMIG":
-            others.add(card)
+            is_held = card in ("GRID", "GRDSET") and len(fields) > 6 and fields[6].text.strip("0")
+            others.add(f"supports on {card}" if is_held else card)
         elif _integer(fields[1]):
             columns.setdefault(fields[0].text, []).append(fields)
         elif (name := fields[0].text) in headers:

@@ -39,6 +39,8 @@ def read_dense(text: str, decimal: str | None, square: bool) -> Table:
     """A matrix with a row on each line. `square` says that it is known to be square."""
     table = parse_table(text, decimal, square)
     rows, columns = table.shape
+    if square and columns == rows + 1 > 4 and may_have_header(table.T):  # too wide for triplets
+        return table[:, 1:]
     return table[1:] if square and rows == columns + 1 and may_have_header(table) else table
 
 
@@ -72,10 +74,19 @@ def read_columns(text: str, decimal: str | None) -> tuple[list[str] | None, Tabl
     headers = [[cells[i] for i in kept] for _, cells in padded[:start]]
     data = [(number, [cells[i] for i in kept]) for number, cells in padded[start:]]
     names = next((cells for cells in headers if all(cells[1:]) and any(cells)), None)
+    if names is None and len(cells := _commented(text, data[0][0], delimiter)) == len(kept):
+        names = cells
     table = _numbers(data, delimiter, decimal)
     if names and not names[0] and _counts([cells[0] for _, cells in data]):  # pandas's index
         return names[1:], table[:, 1:]
     return names, table
+
+
+def _commented(text: str, first: int, delimiter: str | None) -> list[str]:
+    """The header that NumPy writes as a comment above line `first`. Mere words are a title."""
+    line = text.split("\n", first)[first - 2] if first > 1 else ""
+    cells = _split(first - 1, line.lstrip("#% "), delimiter) if _is_comment(line) else []
+    return cells if delimiter or (cells and re.match(r"t(ime)?\b", cells[0], re.I)) else []
 
 
 def parse_table(text: str, decimal: str | None = None, square: bool = False) -> Table:
