@@ -128,7 +128,7 @@ class _Space:
         if limits.rigid < pencil.size and not keep_unstable:
             refuse_lasting_motion(pencil, mass.definite, stiffness)
         self.scales = scales = find_scales(pencil, stiffness, limits.elastic, goal.tol)
-        proven = is_proven_stable(pencil, limits, mass, stiffness, scales.lowest)
+        proven = is_proven_stable(system, pencil, limits, mass, stiffness, scales.lowest)
         if not (proven or goal.assume_stable or pencil.size <= MOST_POLES_CHECKED):
             raise UNKNOWN_STABILITY
         self.limits = limits._replace(proven_stable=proven)

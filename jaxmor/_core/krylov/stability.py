@@ -8,8 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._errors import SolverError, UnstableError
+from ..._jax.matrices import to_scipy
 from ..._sparse.lu import Factors, is_definite
+from ..._systems.damping_forms import with_dampers_only
 from ..._systems.defects import Defect
+from ..._systems.digits import relative_rounding
 from ..._systems.second_order import SecondOrderSystem, replace
 from ..._systems.spectrum import symmetric_part
 from .admissibility import MassSolver, refusal
@@ -26,29 +29,41 @@ UNKNOWN_STABILITY = SolverError(
 )
 
 _SAME_POLE = 1e-4  # relative; a compression has its kept poles far nearer than that
-_EXPORTED = 1e-6  # of a row, which an export's rounding may take from a semidefinite matrix
 _PENALTY = 1e3  # times the stiffness that a multiplier's constraint acts on
 
 
 def is_proven_stable(
-    pencil: ScaledPencil, limits: Limits, mass: MassSolver, stiffness: Factors, lowest: float
+    system: SecondOrderSystem,
+    pencil: ScaledPencil,
+    limits: Limits,
+    mass: MassSolver,
+    stiffness: Factors,
+    lowest: float,
 ) -> bool:
     """`stiffness` are the factors at the first shift, and `lowest` about the first frequency."""
     M, D, K = pencil.matrices
-    if not pencil.symmetric[0] or not (mass.definite or _is_semidefinite(M, limits.null_mass)):
+    is_massive = mass.definite or _is_semidefinite(M, limits.null_mass or pencil.eps)
+    if not (pencil.symmetric[0] and is_massive):
         return False
     if not pencil.symmetric[2]:
-        return any(_outweighs_circulation(pencil, lowest * share) for share in (0.7, 0.1))
+        rounding = _damping_rounding(system, limits)
+        return any(_outweighs_circulation(pencil, lowest * share, rounding) for share in (0.7, 0.1))
     # Then the energy never rises, whatever gyroscopic part D has.
     rayleigh = pencil.rayleigh is not None and min(pencil.rayleigh) >= 0
-    if not (rayleigh or _is_semidefinite(symmetric_part(D), pencil.eps)):
+    if not (rayleigh or _is_semidefinite(symmetric_part(D), _damping_rounding(system, limits))):
         return False
     if (pencil.symmetric[1] or not limits.origin) and stiffness.negative_eigenvalues() == 0:
         return True
     return is_definite(_without_multipliers(K + limits.origin**2 * M, pencil))
 
 
-def _outweighs_circulation(pencil: ScaledPencil, omega: float) -> bool:
+def _damping_rounding(system: SecondOrderSystem, limits: Limits) -> float:
+    """A multiple of a singular K or M brings its rounding into D, where the digits do not show."""
+    sources = [with_dampers_only(system).D] + [system.K] * (limits.rigid > 0)
+    return max(limits.null_mass or 0, *(relative_rounding(to_scipy(A)) for A in sources))
+
+
+def _outweighs_circulation(pencil: ScaledPencil, omega: float, rounding: float) -> bool:
     """For D = Ds + G and K = Ks + N, with skew G and N.
 
     A pole solves m s² + (d + ig) s + k + in = 0 for its mode's quadratic forms, and by Bilharz's
@@ -62,15 +77,15 @@ def _outweighs_circulation(pencil: ScaledPencil, omega: float) -> bool:
     Ds, Ks = symmetric_part(D), symmetric_part(K)
     # Rounding leaves skew entries wherever K has any, even where nothing damps.
     N = (K - Ks).multiply(abs(K - Ks) > 16 * pencil.eps * abs(Ks))
-    return _is_semidefinite(hermitian(omega * Ds, N), pencil.eps) and is_definite(
+    return _is_semidefinite(hermitian(omega * Ds, N), rounding) and is_definite(
         hermitian(Ks - omega**2 * M, omega * (D - Ds))
     )
 
 
-def _is_semidefinite(A: sp.csr_array, rounding: float | None) -> bool:
+def _is_semidefinite(A: sp.csr_array, rounding: float) -> bool:
     """To within its entries' rounding."""
     sizes, diagonal = abs(A).sum(axis=1), A.diagonal()
-    slack = max(16 * (rounding or 0), _EXPORTED) * sizes
+    slack = 2 * rounding * sizes
     if (2 * diagonal + slack >= sizes).all():  # as for lumped masses and dashpots
         return True
     used = sizes > 0

@@ -112,7 +112,7 @@ def _cards(text: str) -> Iterator[tuple[str, list[_Field]]]:
                 f"line {number} continues {name!r}, which is no card's name, so terms of a matrix "
                 "would be lost. Begin a comment with $, or export it again."
             )
-        if name == "DMIG":
+        if name in ("DMIG", "GRID", "GRDSET"):
             size = 4 if "*" in first else 8
             cells = [""] * (-len(fields) % size) + cells + [""] * (-len(cells) % size)
             fields += [_Field(cell.strip(), number) for cell in cells or [""] * size]

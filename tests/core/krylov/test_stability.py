@@ -5,8 +5,10 @@ from unittest import mock
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import scipy.sparse.linalg
 
 import jaxmor as jm
+from jaxmor._jax.matrices import to_scipy
 
 BAND = (0, 3)
 
@@ -41,6 +43,20 @@ def test_flutter_that_the_compression_does_not_see(keep):
     message = "its compression lacks" if keep else "It has a pole at 2.46e"
     with pytest.raises(jm.UnstableError, match=message):
         jm.compress(chain(1000, follower=2e6), jm.Krylov(1e-2), band_hz=(0, 1), keep_unstable=keep)
+
+
+@pytest.mark.parametrize("elements", [20, 200])
+def test_a_negative_dashpot_is_not_lost_beside_a_stiff_mesh_s_damping(elements):
+    beam, seen = jm.examples.cantilever(elements), chain(2100)
+    M, K = to_scipy(beam.M), to_scipy(beam.K)
+    tip = sp.coo_array(([1.0], ([2 * elements - 2],) * 2), K.shape)
+    stiffness = 1 / scipy.sparse.linalg.spsolve(K.tocsc(), tip.sum(axis=1))[-2]
+    unseen, port = (M, 1e-4 * (K - 3 * stiffness * tip), K), np.r_[seen.C[0], 0 * K.diagonal()]
+    square = [
+        sp.block_diag([to_scipy(getattr(seen, k)), A]) for k, A in zip("MDK", unseen, strict=True)
+    ]
+    with pytest.raises((jm.SolverError, jm.UnstableError), match="unstable"):
+        jm.compress(jm.SecondOrderSystem(*square, port, port), jm.Krylov(1e-3), band_hz=(0, 2))
 
 
 def test_a_stable_model_passes_the_check_of_its_poles():
