@@ -107,7 +107,8 @@ def _squared_errors(
     filled = (x if b is None or x is not None else 0 * model.A[:, :1] @ b[:1] for b, x in pairs)
     model = model._replace(starts=Channels(*filled))
     if core.band is not None:
-        return owners.astype(error.dtype) @ band_differences(core, core.band, model, valid)[0].T
+        by_column = band_differences(core, core.band, model, valid)[0].T
+        return jnp.asarray(owners, error.dtype) @ by_column
     full, small = core.primal, decompose(model.A.T, core.dual.solver.for_any_matrix()).transposed()
     valid &= small.stable
     lift = fitted_lift(observed, model, small, valid)[0] if lift is None else lift

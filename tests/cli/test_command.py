@@ -380,7 +380,7 @@ def test_free_and_unstable_models(jaxmor):
     stretch = np.diff(np.eye(6), axis=0)
     K = stretch.T @ np.diag([11 / 3, 11 / 7, 11 / 9, 13 / 7, 17 / 9]) @ stretch
     np.savetxt("K.txt", 1e4 * K, "%.9e")
-    ports = "--rayleigh 0.5,1e-4 --inputs 5 --outputs 5"
+    ports = "-m M=none --rayleigh 0.5,1e-4 --inputs 5 --outputs 5"
     assert json.loads(jaxmor(f"info -m K=K.txt {ports} --json").out)["rigid_modes"] == 1
     assert "1 rigid-body mode" in jaxmor(f"reduce -m K=K.txt {ports} --tol 1e-4 --plot r.png").out
     np.savez("falling.npz", K=1e4 * K - 100 * np.eye(6))

@@ -119,7 +119,7 @@ def test_optax_refinement_improves_on_the_closed_form(method):
 @pytest.mark.slow
 def test_tuning_the_building(data):
     system = building(data)
-    options = PAPER | {"gramians": jm.gramians(system)}
+    options = PAPER | {"gramians": jm.gramians(system), "formula": "pv"}
     exact = jm.tune_orders(system, 30, **options)
     assert exact.reduction.order == (3, 18, 9)
     np.testing.assert_allclose(exact.bound, 5.205e-5, rtol=1e-4)

@@ -62,7 +62,7 @@ def structure(kind, seed=0, sparse=False, **changes):
     B, X0, V0, *C = np.random.default_rng(seed + 1).normal(size=(5, N))
     square = (sp.csr_array(A) if sparse else A for A in square_matrices(kind, seed))
     given = dict(zip("MDK", square, strict=True), B=B, C=np.array(C), X0=X0, V0=V0)
-    return jm.SecondOrderSystem(**(given | changes))
+    return jm.SecondOrderSystem(**(given | changes), triangular="K" * (kind == "drone"))
 
 
 def response(system, channel, points):

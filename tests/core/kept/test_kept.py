@@ -130,7 +130,7 @@ def test_a_spring_that_shows_in_the_digits_is_no_rounding():
     K = springs(np.random.default_rng(0).uniform(1, 3, 399))
     K[0, 0] += 1.5e-3  # less than all rows together could be off
     matrices = sp.eye_array(400).tocsr(), 0 * K, sp.csr_array(rounded(K, 6))
-    with pytest.raises(jm.ModelError, match="cannot tell.*all went one way.*rigid_modes="):
+    with pytest.raises(jm.ModelError, match="cannot tell.*6 digits.*rigid_modes="):
         jm.modes(jm.SecondOrderSystem(*matrices), 1)
     lowest = jm.modes(jm.SecondOrderSystem(*matrices, rigid_modes=0), 1).frequencies_hz
     np.testing.assert_allclose(2 * np.pi * lowest, np.linalg.eigvalsh(K)[0] ** 0.5, 0.1)
