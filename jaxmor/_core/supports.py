@@ -75,7 +75,7 @@ def _clamp(system: SecondOrderSystem) -> tuple[SecondOrderSystem, Bool[Array, "3
 
         A 1 beside other columns only picks the unknown, as when all of them are outputs.
         """
-        if port is None:
+        if port is None or not port.size:
             return jnp.zeros_like(roots)
         sizes = abs(lax.stop_gradient(port))
         largest = jnp.max(sizes, axis=1, keepdims=True)
