@@ -8,6 +8,7 @@ from jaxtyping import ArrayLike, Float
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from ._dynamics.transfer import transfer_function
 from ._errors import ArgumentError
 from ._modes.grid import frequency_grid
 from ._reduction.formulas import named_formula
@@ -17,7 +18,6 @@ from ._systems.band import BandLike, band_in_words, checked_band
 from ._systems.channels import Channels
 from ._systems.labels import labels_of
 from ._systems.split import System, parts
-from ._systems.transfer import transfer_function
 from ._tuning.result import Tuning
 
 __all__ = ["bode", "error_against_order", "history", "responses", "singular_values"]

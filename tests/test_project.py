@@ -8,8 +8,8 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "jaxmor"
 LAYERS = (
-    "_errors _jax _equations _sparse _systems _core _modes _gramians _reduction _tuning "
-    "_parametric _io _simulation _sweep examples plot _cli __main__"
+    "_errors _jax _equations _sparse _systems _structure _dynamics _core _modes _gramians "
+    "_reduction _tuning _parametric _io _simulation _sweep examples plot _cli __main__"
 ).split()
 SOURCES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path.read_text("utf-8")

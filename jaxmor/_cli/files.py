@@ -23,7 +23,7 @@ from .._io.sources import is_result
 from .._io.variables import Matrices
 from .._jax.matrices import to_device
 from .._reduction.result import Reduction
-from .._systems.condense import condense
+from .._structure.condense import condense
 from .._systems.labels import labelled, labels_of
 from .._systems.split import System
 from .options import Source, in_shell_terms, numbers, places, ratio_or_table

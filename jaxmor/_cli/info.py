@@ -17,9 +17,9 @@ from .._jax.matrices import Matrix, is_sparse, to_scipy
 from .._modes.result import in_digits
 from .._reduction.analysis import h2_norms
 from .._reduction.result import Reduction
+from .._structure.mass import has_singular_mass
 from .._systems.band import Band
 from .._systems.damping_forms import with_dampers_only
-from .._systems.massless import has_singular_mass
 from .._systems.modal_damping import ModalDamping
 from .._systems.second_order import SecondOrderSystem, drives, output_count, replace
 from .._systems.split import as_single

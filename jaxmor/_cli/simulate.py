@@ -15,10 +15,10 @@ from jaxtyping import ArrayLike
 
 import jaxmor as jm
 
+from .._dynamics.ritz.stand_in import takes_ritz_modes
 from .._io.atomic import replacing
 from .._jax import require_memory, warn
 from .._simulation.difference import integrated_error
-from .._systems.ritz.stand_in import takes_ritz_modes
 from .._systems.split import System, parts
 from ..plot import _draw_responses
 from .app import Simulate

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
+from .._dynamics.standard_form import StandardForm, standard_form, state_matrix
 from .._equations.decomposition import Decomposition, decompose
 from .._equations.solvers.abstract import AbstractSolver, Stability
 from .._equations.solvers.modal import Modal
@@ -13,7 +14,6 @@ from .._equations.solvers.sign_function import SignFunction
 from .._jax import batch_any, compiled, epsilon, require_memory
 from .._jax.matrices import Matrix
 from .._systems.defects import Defect, first_defect
-from .._systems.standard_form import StandardForm, standard_form, state_matrix
 from .kept.modes import Kept
 from .kept.separate import Keeping, separate
 

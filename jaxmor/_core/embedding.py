@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._dynamics.coordinates import generic_vector
 from .._jax import compiled, moving_like
 from .._jax.matrices import Matrix, to_dense
-from .._systems.coordinates import generic_vector
 from .krylov.compress import Compression
 
 

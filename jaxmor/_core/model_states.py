@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._dynamics.modal_matrix import with_damping_matrix
+from .._dynamics.regular import with_regular_mass
+from .._dynamics.standard_form import StandardForm, standard_form
 from .._equations.solvers.bartels_stewart import BartelsStewart
 from .._jax import compiled
-from .._systems.damping_forms import with_damping_matrix
-from .._systems.regular import with_regular_mass
 from .._systems.second_order import SecondOrderSystem
-from .._systems.standard_form import StandardForm, standard_form
 from .kept.anchor import anchor_of
 from .kept.modes import Kept
 from .kept.separate import Keeping, separate

@@ -4,15 +4,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from .._dynamics.massless import Substitution
+from .._dynamics.standard_form import StandardForm
 from .._errors import ModelError
 from .._jax import compiled
 from .._jax.matrices import to_device
 from .._systems.band import Band
 from .._systems.channels import Channels
 from .._systems.defects import Defect, first_defect
-from .._systems.massless import Substitution
 from .._systems.second_order import SecondOrderSystem, replace
-from .._systems.standard_form import StandardForm
 from .._systems.validation import require_output
 from .accelerations import require_bounded_band, stacked
 from .band import InBand

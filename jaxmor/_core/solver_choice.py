@@ -6,6 +6,10 @@ import jax
 import numpy as np
 import scipy.linalg
 
+from .._dynamics.coordinates import generic_vector
+from .._dynamics.massless import singular_mass
+from .._dynamics.modal_matrix import with_damping_matrix
+from .._dynamics.regular import Regular, with_regular_mass
 from .._equations.solvers.abstract import AbstractSolver
 from .._equations.solvers.bartels_stewart import BartelsStewart
 from .._equations.solvers.default import PlatformDefault
@@ -14,12 +18,8 @@ from .._errors import ArgumentError
 from .._jax import concrete
 from .._jax.matrices import is_sparse, to_numpy
 from .._systems.band import Band
-from .._systems.coordinates import generic_vector
-from .._systems.damping_forms import with_damping_matrix
 from .._systems.defects import Defect
-from .._systems.massless import singular_mass
 from .._systems.modal_damping import ModalDamping
-from .._systems.regular import Regular, with_regular_mass
 from .._systems.second_order import SecondOrderSystem, replace
 from .decompose import Decomposed, decomposed, require_dense_memory
 from .kept.anchor import anchor_of, counted_rigid_modes

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from .._dynamics.standard_form import StandardForm, interleave, state_matrix
 from .._jax.matrices import to_dense
 from .._systems.channels import Channels
 from .._systems.defects import Defect, first_defect
 from .._systems.second_order import SecondOrderSystem, drives, output_matrices, replace
-from .._systems.standard_form import StandardForm, interleave, state_matrix
 
 POSITIONS, VELOCITIES = 0, 1  # a half's offset in the interleaved state
 DRIVEN_HALVES = Channels(VELOCITIES, POSITIONS, VELOCITIES)

@@ -10,10 +10,10 @@ from jaxtyping import Array, Bool, Float
 
 from .._jax import batch_any, compiled, concrete, is_traced, warn
 from .._jax.matrices import to_scipy
-from .._systems import penalties
-from .._systems.constraints.multipliers import without_multipliers
+from .._structure import penalties
+from .._structure.constraints.multipliers import without_multipliers
+from .._structure.mass import has_singular_mass
 from .._systems.damping_forms import with_dampers_only
-from .._systems.massless import has_singular_mass
 from .._systems.modal_damping import ModalDamping, with_dampers
 from .._systems.second_order import SecondOrderSystem, replace
 from .._systems.validation import OUTPUT_NAMES

@@ -9,12 +9,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._core import Core
 from .._core.state_space import StateSpace
+from .._dynamics.standard_form import transposed_state_product
 from .._equations.decomposition import Decomposition, lyapunov, lyapunov_residual, paired
 from .._equations.scaling import absolute_product
 from .._jax import compiled, diagonal_of, epsilon, in_a_batch, safe_sqrt
 from .._systems.channels import Channels, side_by_side
 from .._systems.defects import Defect, first_defect
-from .._systems.standard_form import transposed_state_product
 from .in_band import band_norms, band_observability
 from .lyapunov import Gramian, observability_gramian
 

@@ -14,7 +14,7 @@ import scipy.sparse
 from .._errors import ArgumentError
 from .._jax.matrices import MatrixLike, is_sparse
 from .._reduction.result import Reduction
-from .._systems.constraints.constrain import constrain
+from .._structure.constraints.constrain import constrain
 from .._systems.labels import Labels, labelled, labels_of
 from .._systems.modal_damping import ModalDamping, with_dampers
 from .._systems.one_sided import KEEP_ALL, Triangular, checked_answers

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
+from .._dynamics.explicit_form import explicit_form
 from .._errors import ArgumentError, ModelError
 from .._jax.matrices import Numbers
-from .._systems.explicit_form import explicit_form
 from .._systems.labels import Names, labels_of
 from .._systems.second_order import SecondOrderSystem, output_count
 from .._systems.split import System, as_single

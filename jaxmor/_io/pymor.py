@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._dynamics.acceleration import force_weights, state_outputs
+from .._dynamics.modal_matrix import with_damping_matrix
 from .._errors import ArgumentError, ModelError
 from .._jax.matrices import MatrixLike, is_sparse, to_scipy
-from .._systems.acceleration import force_weights, state_outputs
-from .._systems.damping_forms import with_damping_matrix
 from .._systems.one_sided import KEEP_ALL
 from .._systems.second_order import SecondOrderSystem, output_matrices
 from .._systems.split import System, parts

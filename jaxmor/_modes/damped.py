@@ -10,12 +10,12 @@ import scipy.sparse as sp
 from jaxtyping import Complex
 
 from .._core.kept.anchor import counted_rigid_modes
+from .._dynamics.modal_matrix import with_damping_matrix
 from .._errors import ModelError
 from .._jax import concrete
 from .._jax.matrices import to_device, to_scipy
 from .._sparse.lu import factorise
-from .._systems.damping_forms import with_damping_matrix
-from .._systems.rigid import rigid_body_modes
+from .._structure.rigid import rigid_body_modes
 from .._systems.second_order import SecondOrderSystem
 from .result import Modes
 from .wanted import Wanted

@@ -10,10 +10,10 @@ from jaxtyping import Float
 from .._errors import COUNT_HINT, ModelError
 from .._jax import require_memory
 from .._jax.matrices import to_scipy
-from .._systems.digits import relative_rounding
-from .._systems.massless import null_level
+from .._structure.digits import relative_rounding
+from .._structure.mass import null_level
+from .._structure.rigid import rigid_body_modes, rigid_count, typical_square
 from .._systems.modal_damping import ModalDamping
-from .._systems.rigid import rigid_body_modes, rigid_count, typical_square
 from .._systems.second_order import SecondOrderSystem
 from .dense import NotDefinite, all_modes
 from .result import Modes

@@ -7,8 +7,8 @@ import scipy.sparse as sp
 from jaxtyping import Bool, Float, Int
 
 from .._sparse.lu import factorise
-from .._systems.constraints.elimination import coefficient_rounding, find_slaves
-from .._systems.constraints.idle import marked_slaves
+from .._structure.constraints.elimination import coefficient_rounding, find_slaves
+from .._structure.constraints.idle import marked_slaves
 
 
 class Movable(NamedTuple):

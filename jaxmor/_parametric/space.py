@@ -12,10 +12,10 @@ from .._core.supports import clamped
 from .._jax import require_memory
 from .._jax.matrices import to_device, to_numpy, to_scipy
 from .._sparse.shifted import ShiftedStiffness
+from .._structure.symmetry import symmetric_part
 from .._systems.affine import weighted_terms
 from .._systems.parametric import ParametricSystem, terms_of, varying_matrices
 from .._systems.second_order import SecondOrderSystem, replace
-from .._systems.spectrum import symmetric_part
 from .._systems.validation import OUTPUT_NAMES
 from .dense import SQUARE_NAMES, START_NAMES, DenseSystem, Factors, Terms
 from .snapshots import Snapshots, dominant

@@ -11,12 +11,12 @@ from .._core.accelerations import able_to_compare
 from .._core.model_states import model_states
 from .._core.state_space import StateSpace
 from .._core.supports import clamped
+from .._dynamics.modal_matrix import with_damping_matrix
 from .._errors import SolverError
 from .._gramians.norms import ObservedCore, with_observability
 from .._jax import raise_one_of
 from .._systems.band import BandLike, checked_band
 from .._systems.channels import DRIVE_NAMES, Channels
-from .._systems.damping_forms import with_damping_matrix
 from .._systems.defects import DEFECT_ERRORS
 from .._systems.modal_damping import ModalDamping
 from .._systems.second_order import SecondOrderSystem, drives, replace

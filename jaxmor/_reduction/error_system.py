@@ -12,16 +12,16 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._core.kept.modes import Poles
 from .._core.state_space import StateSpace, state_space
+from .._dynamics.coordinates import singular_directions
+from .._dynamics.standard_form import column_frequencies
 from .._equations.decomposition import Decomposition, decompose, lyapunov, sylvester
 from .._equations.scaling import accurate_product, power_of_two
 from .._gramians.norms import ObservedCore, checked_norms
 from .._jax import compiled, epsilon, is_eager, lapack
 from .._jax.matrices import to_dense
 from .._systems.channels import Channels, side_by_side
-from .._systems.coordinates import singular_directions
 from .._systems.defects import Defect
 from .._systems.second_order import SecondOrderSystem, transformed
-from .._systems.standard_form import column_frequencies
 from .band_errors import band_errors
 from .error_gramian import ErrorSystem
 from .kept import fitted_to

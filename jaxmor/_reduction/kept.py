@@ -11,10 +11,10 @@ from .._core import Core
 from .._core.kept.modes import Kept
 from .._core.model_states import ModelStates
 from .._core.state_space import state_space
+from .._dynamics.coordinates import Square
 from .._jax import compiled, either, epsilon, lapack, moving_like
 from .._jax.matrices import to_dense
 from .._systems.channels import Channels
-from .._systems.coordinates import Square
 from .._systems.second_order import SecondOrderSystem, replace, transformed
 from .formulas.abstract import Basis
 

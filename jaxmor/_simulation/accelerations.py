@@ -4,7 +4,7 @@ import dataclasses
 
 from jaxtyping import Array, Float
 
-from .._systems.acceleration import force_weights, state_outputs
+from .._dynamics.acceleration import force_weights, state_outputs
 from .._systems.second_order import output_matrices, replace
 from .problem import Problem
 

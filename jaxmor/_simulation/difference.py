@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from .._dynamics.ritz.stand_in import takes_ritz_modes
 from .._jax import compiled
 from .._systems.channels import DRIVE_NAMES
-from .._systems.ritz.stand_in import takes_ritz_modes
 from .._systems.second_order import SecondOrderSystem, block_diagonal, replace
 from .._systems.split import System
 from .accelerations import read_from_state

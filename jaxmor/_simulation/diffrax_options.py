@@ -10,9 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._errors import ArgumentError
-from .._jax import raise_if
+from .._jax import raise_if, real_array
 from .controllers import Controller, is_adaptive
-from .problem import real_array
 
 
 class Choice(NamedTuple):

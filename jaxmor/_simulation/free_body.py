@@ -12,8 +12,8 @@ from .._core.kept.anchor import Anchor, anchor_of
 from .._equations.pencil import multiply
 from .._jax import compiled, concrete, moving_like
 from .._jax.matrices import Matrix, place_blocks, to_dense, to_scipy
-from .._systems.digits import written_digits
-from .._systems.rigid import rigid_count
+from .._structure.digits import written_digits
+from .._structure.rigid import rigid_count
 from .._systems.second_order import SecondOrderSystem, has_sparse, replace
 from .._systems.validation import OUTPUT_NAMES
 from .problem import is_small

@@ -16,8 +16,8 @@ from .._errors import ModelError
 from .._jax import concrete, with_values
 from .._jax.matrices import Matrix, to_dense, to_device, to_scipy
 from .._sparse.units import equilibration
-from .._systems.digits import relative_rounding
-from .._systems.massless import has_singular_mass, null_level
+from .._structure.digits import relative_rounding
+from .._structure.mass import has_singular_mass, null_level
 from .._systems.second_order import SecondOrderSystem, replace
 from .remembered import remembered
 

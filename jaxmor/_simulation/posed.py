@@ -5,9 +5,9 @@ import dataclasses
 from jaxtyping import ArrayLike
 
 from .._core.supports import clamped
+from .._dynamics.ritz.stand_in import all_dense, takes_ritz_modes
 from .._jax import is_eager
-from .._systems.constraints.multipliers import without_multipliers
-from .._systems.ritz.stand_in import all_dense, takes_ritz_modes
+from .._structure.constraints.multipliers import without_multipliers
 from .._systems.second_order import SecondOrderSystem, has_sparse
 from .._systems.split import SplitSystem, System, as_single
 from .._systems.validation import require_output

@@ -14,6 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._dynamics.ritz.space import SPACE_ERRORS, RitzModes, RitzSpace
+from .._dynamics.ritz.stand_in import (
+    RitzBasis,
+    affordable,
+    blank_basis,
+    blank_modes,
+    in_ritz_modes,
+    padded_basis,
+    padded_modes,
+    space_of,
+)
 from .._errors import ModelError, SolverError
 from .._jax import (
     compiled,
@@ -26,17 +37,6 @@ from .._jax import (
     with_values,
 )
 from .._jax.compilation import is_staged
-from .._systems.ritz.space import SPACE_ERRORS, RitzModes, RitzSpace
-from .._systems.ritz.stand_in import (
-    RitzBasis,
-    affordable,
-    blank_basis,
-    blank_modes,
-    in_ritz_modes,
-    padded_basis,
-    padded_modes,
-    space_of,
-)
 from .._systems.second_order import SecondOrderSystem, output_count, replace
 from .accelerations import with_force_weights
 from .problem import Problem

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._dynamics.ritz.stand_in import takes_ritz_modes
 from .._errors import ArgumentError
 from .._jax import raise_if, raise_one_of, real_array, require_count, require_memory
 from .._jax.checks import collecting_failures, nan_if_any
 from .._jax.compilation import Flat
 from .._jax.matrices import Numbers
 from .._systems.results import RESULTS
-from .._systems.ritz.stand_in import takes_ritz_modes
 from .._systems.second_order import output_count
 from .._systems.split import System
 from .diffrax_options import make_choice

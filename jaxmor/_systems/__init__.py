@@ -1,1 +1,1 @@
-"""The system pytrees, their checks, first-order form and transfer functions."""
+"""The system pytrees and their checks."""

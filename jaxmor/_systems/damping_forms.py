@@ -6,15 +6,7 @@ import scipy.sparse as sp
 from .._jax import concrete
 from .._jax.matrices import Matrix, as_matrix, is_sparse
 from .modal_damping import ModalDamping, with_dampers
-from .modal_matrix import damping_matrix
 from .second_order import SecondOrderSystem, replace
-
-
-def with_damping_matrix(system: SecondOrderSystem) -> SecondOrderSystem:
-    """The system with the dense D that its `ModalDamping` stands for; any other as it is."""
-    if not isinstance(system.D, ModalDamping):
-        return system
-    return replace(system, D=damping_matrix(system.M, system.D, system.K, system.rigid_modes))
 
 
 def with_dampers_only(system: SecondOrderSystem) -> SecondOrderSystem:

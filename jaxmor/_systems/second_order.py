@@ -2,27 +2,23 @@
 
 from collections.abc import Sequence
 from types import EllipsisType
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental import sparse as jsparse
 from jaxtyping import Array, Complex, Float
 
 from .._errors import ArgumentError, ModelError
-from .._jax import epsilon, raise_if, require_count
+from .._jax import require_count
 from .._jax.matrices import Matrix, MatrixLike, common_dtype, is_sparse, place_blocks, to_device
-from .acceleration import MASSLESS_ACCELERATION, force_weights, state_outputs
 from .affine import Affine
 from .channels import DRIVE_NAMES, Channels
 from .first_order import FirstOrder, from_companion
 from .modal_damping import ModalDamping, fitted_damping, shared_ratios, with_dampers
-from .modal_matrix import damping_matrix
 from .one_sided import KEEP_ALL, Triangular, as_answered, checked_answers, require_answers
-from .poles import poles
 from .ports import NamedPorts, keeping_labels
+from .shorthands import solver
 from .validation import (
     OUTPUT_NAMES,
     check_outputs,
@@ -183,21 +179,7 @@ class SecondOrderSystem(NamedPorts):
             ArgumentError: If this is a batch of systems.
         """
         require_unbatched(self)
-        n, dtype = self.order, self.M.dtype
-        eye: Any = jsparse.eye(n, dtype=dtype) if has_sparse(self) else jnp.eye(n, dtype=dtype)
-        D = damping_matrix(self.M, self.D, self.K, self.rigid_modes)
-
-        def padded(matrix: Array | None, above: int) -> Array | None:
-            return None if matrix is None else jnp.pad(matrix, ((above, n - above), (0, 0)))
-
-        return FirstOrder(
-            E=place_blocks([(eye, 0, 0), (self.M, n, n)], (2 * n, 2 * n)),
-            A=place_blocks([(eye, 0, n), (-self.K, n, 0), (-D, n, n)], (2 * n, 2 * n)),
-            B=padded(self.B, n),
-            C=jnp.hstack(_outputs_of_state(self, D)),
-            X0=padded(self.X0, 0),
-            V0=padded(self.V0, n),
-        )
+        return solver("first_order_form")(self)
 
     def poles(self) -> Complex[Array, " 2*n"]:
         """The roots of det(s²M + sD + K). This is dense work.
@@ -213,22 +195,7 @@ class SecondOrderSystem(NamedPorts):
             ArgumentError: If this is a batch of systems.
         """
         require_unbatched(self)
-        return poles(self.M, damping_matrix(self.M, self.D, self.K, self.rigid_modes), self.K)
-
-
-def _outputs_of_state(system: SecondOrderSystem, D: Matrix) -> tuple[Array, Array]:
-    """C and Cv with Ca's share, which must have no feedthrough."""
-    if system.Ca is None or not system.order:
-        return output_matrices(system)
-    W = force_weights(system.M, system.Ca)
-    W = raise_if(W, ~jnp.isfinite(W), MASSLESS_ACCELERATION)
-    if system.B is not None:
-        error = ModelError(
-            "Ca passes the input straight to the output, by Ca M⁻¹ B, and first_order() has no "
-            "such term. Use jm.to_scipy_signal or jm.to_control, whose models have one."
-        )
-        W = raise_if(W, abs(W @ system.B) > 16 * epsilon(W) * (abs(W) @ abs(system.B)), error)
-    return state_outputs(W, D, system.K, *output_matrices(system))
+        return solver("system_poles")(self)
 
 
 def checked_rigid_count(rigid_modes: int | None, n: int) -> int | None:
@@ -284,7 +251,7 @@ def block_diagonal(pieces: Sequence[SecondOrderSystem]) -> SecondOrderSystem:
     for name in "MK":
         matrices[name] = joined([getattr(piece, name) for piece in pieces])
     if (shared := shared_ratios([piece.D for piece in pieces if piece.order])) is None:
-        D = joined([damping_matrix(p.M, p.D, p.K, p.rigid_modes) for p in pieces])
+        D = joined([_damping_as_matrix(piece) for piece in pieces])
     else:  # the modes of the whole are those of the pieces
         D = with_dampers(shared, joined([p.D.dampers if p.order else None for p in pieces]))
     for name in OUTPUT_NAMES:
@@ -293,6 +260,11 @@ def block_diagonal(pieces: Sequence[SecondOrderSystem]) -> SecondOrderSystem:
     counts = [piece.rigid_modes for piece in pieces if piece.order]
     count = None if None in counts or not counts else sum(c or 0 for c in counts)
     return replace(pieces[0], **matrices, D=D, rigid_modes=count)
+
+
+def _damping_as_matrix(system: SecondOrderSystem) -> Matrix:
+    is_ratio = isinstance(system.D, ModalDamping)
+    return solver("with_damping_matrix")(system).D if is_ratio else system.D
 
 
 def require_unbatched(system: SecondOrderSystem) -> None:

@@ -6,6 +6,7 @@ from jaxtyping import Array, Float
 from .._core import Core
 from .._core.band import InBand, integral
 from .._core.state_space import DRIVEN_HALVES, StateSpace, standardised, state_space
+from .._dynamics.standard_form import standard_form
 from .._equations.decomposition import decompose, sylvester
 from .._equations.resolvent import at_every_node
 from .._gramians.lyapunov import own_gramian
@@ -16,7 +17,6 @@ from .._reduction.error_system import ridge_solve
 from .._reduction.static import static_states
 from .._systems.channels import DRIVE_NAMES, Channels
 from .._systems.second_order import SecondOrderSystem, replace
-from .._systems.standard_form import standard_form
 
 # Q̂ and Yᵀb. A channel that either system lacks has None.
 NormalEquations = tuple[Float[Array, "R R"], Float[Array, "R k"]] | None

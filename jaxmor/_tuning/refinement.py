@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from .._core import Solver, restore_norms
 from .._core.accelerations import able_to_compare
 from .._core.state_space import standardised
+from .._dynamics.standard_form import standard_form
 from .._errors import ArgumentError, UnstableError
 from .._gramians.gramians import Gramians, solve_or_reuse
 from .._gramians.norms import ObservedCore
@@ -25,7 +26,6 @@ from .._systems.channels import DRIVE_NAMES, Channels
 from .._systems.defects import DEFECT_ERRORS
 from .._systems.second_order import SecondOrderSystem, replace
 from .._systems.split import SplitSystem, System, as_single, each_part, parts
-from .._systems.standard_form import standard_form
 from .descent import Optimizer, descend, log_bound
 from .drives import with_best_drives, with_static_gain
 from .kept import around_kept_modes

@@ -5,6 +5,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._core.state_space import StateSpace, standardised, state_space
+from .._dynamics.standard_form import standard_form
 from .._equations.balancing import leading_bases
 from .._equations.decomposition import decompose
 from .._equations.solvers.default import PlatformDefault
@@ -16,7 +17,6 @@ from .._reduction.bases import NestedBases, nested_bases
 from .._reduction.state.first_order import balanced_pair, projected_on, weighted_starts
 from .._systems.channels import Channels
 from .._systems.second_order import SecondOrderSystem
-from .._systems.standard_form import standard_form
 from .fixed_point import moved
 
 _ROOT_STEPS = 30  # enough for poles fourteen decades apart

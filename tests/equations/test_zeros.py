@@ -7,10 +7,10 @@ import pytest
 import scipy.linalg as la
 
 import jaxmor as jm
+from jaxmor._dynamics.standard_form import standard_form
 from jaxmor._equations.cholesky import factored
 from jaxmor._equations.scaling import absolute_product
 from jaxmor._equations.zeros import product
-from jaxmor._systems.standard_form import standard_form
 
 SIZE = 530  # no multiple of any block's size
 

@@ -9,10 +9,10 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 import jaxmor as jm
+from jaxmor._dynamics import modal_matrix
 from jaxmor._jax.matrices import to_numpy
 from jaxmor._simulation import ritz_run
 from jaxmor._simulation.difference import integrated_error
-from jaxmor._systems import modal_matrix
 from jaxmor._systems.second_order import replace
 
 from ..systems.modal_cases import beam, gap, textbook_damping

@@ -5,8 +5,8 @@ import pytest
 import scipy.sparse as sp
 
 import jaxmor as jm
-from jaxmor._systems.explicit_form import explicit_form
-from jaxmor._systems.regular import with_regular_mass
+from jaxmor._dynamics.explicit_form import explicit_form
+from jaxmor._dynamics.regular import with_regular_mass
 from jaxmor._systems.second_order import replace
 
 from .modal_cases import gap, laplace

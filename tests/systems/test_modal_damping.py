@@ -7,7 +7,7 @@ import pytest
 import scipy.linalg as la
 
 import jaxmor as jm
-from jaxmor._systems.damping_forms import with_damping_matrix
+from jaxmor._dynamics.modal_matrix import with_damping_matrix
 
 from ..responses import cuda_text
 from .modal_cases import TABLE, beam, gap, textbook_damping, with_multipliers

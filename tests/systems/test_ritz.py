@@ -7,9 +7,9 @@ import pytest
 import scipy.sparse as sp
 
 import jaxmor as jm
+from jaxmor._dynamics import modal_matrix
+from jaxmor._dynamics.ritz import transfer
 from jaxmor._jax.matrices import to_scipy
-from jaxmor._systems import modal_matrix
-from jaxmor._systems.ritz import transfer
 from jaxmor._systems.second_order import replace
 
 from ..responses import cuda_text

@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float
 
 from ..._jax import concrete, with_values
 from ..._jax.matrices import Matrix, to_scipy
-from ..._systems.digits import entry_rounding
-from ..._systems.rigid import rigid_body_modes, rigid_count, typical_square
+from ..._structure.digits import entry_rounding
+from ..._structure.rigid import rigid_body_modes, rigid_count, typical_square
 from ..._systems.second_order import SecondOrderSystem
 from ..krylov.scaled_pencil import rayleigh_fit
 

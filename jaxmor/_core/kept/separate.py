@@ -13,15 +13,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ..._dynamics.coordinates import Square
+from ..._dynamics.standard_form import StandardForm, standard_form, state_matrix
 from ..._equations.decomposition import Decomposition, decompose, sylvester
 from ..._equations.solvers.abstract import AbstractSolver
 from ..._equations.solvers.bartels_stewart import BartelsStewart
 from ..._equations.solvers.modal import Modal
 from ..._jax import compiled, concrete, lapack, moving_like, refusing_derivatives, with_values
 from ..._jax.matrices import Matrix, to_dense
-from ..._systems.coordinates import Square
 from ..._systems.defects import MOST_TRACED_POLES, Defect, first_defect
-from ..._systems.standard_form import StandardForm, standard_form, state_matrix
 from .anchor import Anchor
 from .holding import Alone, Holding, alone, holding
 from .modes import Kept, Poles

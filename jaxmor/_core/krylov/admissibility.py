@@ -10,8 +10,8 @@ import scipy.sparse as sp
 from ..._errors import JaxmorError, ModelError
 from ..._sparse.lu import Factors, factorise, is_definite
 from ..._sparse.threads import for_each_column
+from ..._structure.mass import has_singular_mass
 from ..._systems.defects import DEFECT_ERRORS, Defect
-from ..._systems.massless import has_singular_mass
 from .scaled_pencil import ScaledPencil
 
 _EPS = float(np.finfo(float).eps)

@@ -9,16 +9,16 @@ import scipy.sparse as sp
 from jaxtyping import Array, Bool, Float
 from tqdm import tqdm
 
+from ..._dynamics.modal_matrix import with_damping_matrix
+from ..._dynamics.regular import with_regular_mass
 from ..._errors import ArgumentError, ModelError, SolverError
 from ..._jax import concrete, is_traced, raise_if, warn
 from ..._jax.blas_threads import one_blas_thread
 from ..._jax.matrices import to_device
 from ..._systems.band import Band, BandLike, angular_edges, checked_band
 from ..._systems.channels import Channels
-from ..._systems.damping_forms import with_damping_matrix
 from ..._systems.defects import Defect
 from ..._systems.modal_damping import ModalDamping, with_dampers
-from ..._systems.regular import with_regular_mass
 from ..._systems.second_order import SecondOrderSystem, drives, output_count, replace
 from ..._systems.split import System, as_single
 from ..._systems.validation import require_output

@@ -7,10 +7,10 @@ import scipy.sparse as sp
 
 from ..._jax.matrices import to_scipy
 from ..._sparse.lu import Factors, factorise
+from ..._structure.digits import relative_rounding
+from ..._structure.mass import null_level
+from ..._structure.rigid import rigid_body_modes, rigid_count, typical_square
 from ..._systems.defects import Defect
-from ..._systems.digits import relative_rounding
-from ..._systems.massless import null_level
-from ..._systems.rigid import rigid_body_modes, rigid_count, typical_square
 from ..._systems.second_order import SecondOrderSystem
 from .admissibility import MassSolver, mass_solver, refusal, regular_factors
 from .scaled_pencil import ScaledPencil

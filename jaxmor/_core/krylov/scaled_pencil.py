@@ -6,14 +6,15 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from ..._dynamics.spectrum import PAIR_ERRORS, pair_fault
 from ..._jax import raise_one_of
 from ..._jax.matrices import to_scipy
 from ..._sparse.lu import factorise
+from ..._structure.rigid import typical_square
+from ..._structure.symmetry import is_exactly_symmetric, symmetric_part
 from ..._systems.damping_forms import with_dampers_only
 from ..._systems.modal_damping import ModalDamping, with_dampers
-from ..._systems.rigid import typical_square
 from ..._systems.second_order import SecondOrderSystem
-from ..._systems.spectrum import PAIR_ERRORS, is_exactly_symmetric, pair_fault, symmetric_part
 
 # Structure that holds to this many units of rounding, row by row, is taken to be exact.
 _ROUNDING_UNITS = 32

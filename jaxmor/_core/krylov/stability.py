@@ -10,11 +10,11 @@ import scipy.sparse as sp
 from ..._errors import SolverError, UnstableError
 from ..._jax.matrices import to_scipy
 from ..._sparse.lu import Factors, is_definite
+from ..._structure.digits import relative_rounding
+from ..._structure.symmetry import symmetric_part
 from ..._systems.damping_forms import with_dampers_only
 from ..._systems.defects import Defect
-from ..._systems.digits import relative_rounding
 from ..._systems.second_order import SecondOrderSystem, replace
-from ..._systems.spectrum import symmetric_part
 from .admissibility import MassSolver, refusal
 from .limits import Limits
 from .scaled_pencil import ScaledPencil

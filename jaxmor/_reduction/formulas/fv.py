@@ -3,7 +3,8 @@
 Meyer and Srinivasan, "Balancing and model reduction for second-order form linear systems" (1996).
 """
 
-from .abstract import AbstractFormula, Balancings, Bases, Basis, Blocks
+from ..._gramians.blocks import Blocks
+from .abstract import AbstractFormula, Balancings, Bases, Basis
 
 
 class FreeVelocity(AbstractFormula):

@@ -3,7 +3,8 @@
 Reis and Stykel, "Balanced truncation model reduction of second-order systems" (2008).
 """
 
-from .abstract import AbstractFormula, Balancings, Blocks
+from ..._gramians.blocks import Blocks
+from .abstract import AbstractFormula, Balancings
 
 
 class Position(AbstractFormula):

@@ -4,8 +4,8 @@ Przybilla, Pontes Duff and Benner, "Model reduction for second-order systems wit
 initial conditions".
 """
 
-from ..._gramians.blocks import solve_transposed
-from .abstract import AbstractFormula, Balancings, Bases, Basis, Blocks
+from ..._gramians.blocks import Blocks, solve_transposed
+from .abstract import AbstractFormula, Balancings, Bases, Basis
 
 
 class PlainPositionVelocity(AbstractFormula):

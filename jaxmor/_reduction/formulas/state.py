@@ -7,7 +7,8 @@ result to second-order form.
 from jax import lax
 
 from ..._core.state_space import VELOCITIES
-from .abstract import AbstractFormula, Balancings, Basis, Blocks
+from ..._gramians.blocks import Blocks
+from .abstract import AbstractFormula, Balancings, Basis
 
 
 class State(AbstractFormula):

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..._dynamics.standard_form import interleave
 from ..._equations.scattered import scattered
 from ..._jax import epsilon, lapack
-from ..._systems.standard_form import interleave
 from .first_order import FilledModel
 from .oscillators import unit_columns
 

@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._core.kept.modes import Kept
 from ..._core.state_space import POSITIONS, VELOCITIES, StateSpace, state_space
+from ..._dynamics.standard_form import column_frequencies, interleave
 from ..._equations.balancing import cuts_a_tie
 from ..._equations.scaling import power_of_two
 from ..._gramians.norms import ObservedCore
@@ -14,7 +15,6 @@ from ..._jax import compiled, concrete, either, epsilon, moving_like, warn
 from ..._jax.matrices import to_dense
 from ..._systems.channels import DRIVE_NAMES, one_by_one
 from ..._systems.second_order import SecondOrderSystem, output_matrices, replace
-from ..._systems.standard_form import column_frequencies, interleave
 from ..bases import NestedBases
 from ..error_system import Lifted, model_errors, resolving
 from ..formulas.abstract import Bases

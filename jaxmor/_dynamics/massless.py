@@ -18,10 +18,8 @@ from jaxtyping import Array, Bool, Float, Int
 from .._equations.scaling import column_scales, is_singular, power_of_two, row_scales
 from .._jax import compiled, concrete, epsilon, lapack
 from .._jax.matrices import Matrix, to_dense, to_scipy
-from .._sparse.lu import factorise
-from .._sparse.units import equilibration
+from .._structure.mass import has_singular_mass, null_level
 from .coordinates import Square
-from .digits import relative_rounding
 
 _MOST_STEPS = 6  # a constraint in K takes four
 _TRACED_STEPS = 2
@@ -47,31 +45,6 @@ class Substitution(NamedTuple):
     units: Float[Array, " n"]
     added_poles: Float[Array, " steps"]
     multiplicities: Int[Array, " steps"]
-
-
-def null_level(M: sp.csr_array) -> float:
-    """The singular value of the equilibrated M below which rounding could explain it."""
-    return max(2 * relative_rounding(M), 1e-13 if M.dtype == np.float64 else 1e-6)
-
-
-def has_singular_mass(M: sp.csr_array) -> bool:
-    """Whether M is singular, or would be but for the rounding of its entries."""
-    sizes = abs(M).astype(float)
-    if not np.isfinite(sizes.data).all():
-        return False
-    if not (sizes.sum(axis=0).all() and sizes.sum(axis=1).all()):
-        return True
-    if (1.99 * sizes.diagonal() >= sizes.sum(axis=1)).all():
-        return False
-    rows, columns = equilibration(sizes)
-    try:
-        factors = factorise(M.astype(float) * rows[:, None] * columns)
-    except RuntimeError:
-        return True
-    vector = np.random.default_rng(0).standard_normal(len(rows))
-    for trans in "NTN":
-        vector = factors.solve(vector / np.linalg.norm(vector), trans)
-    return not np.linalg.norm(vector) * null_level(M) < 1
 
 
 def singular_mass(M: Matrix) -> sp.csr_array | None:

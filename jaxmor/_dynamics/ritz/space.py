@@ -15,9 +15,10 @@ from scipy.sparse.csgraph import connected_components
 
 from ..._errors import ModelError
 from ..._sparse.shifted import Block, ShiftedStiffness, SlicedMatrix
-from ..digits import entry_rounding, relative_rounding
-from ..rigid import typical_square
-from ..spectrum import PAIR_ERRORS, count_rigid, pair_fault, symmetric_part
+from ..._structure.digits import entry_rounding, relative_rounding
+from ..._structure.rigid import typical_square
+from ..._structure.symmetry import symmetric_part
+from ..spectrum import PAIR_ERRORS, count_rigid, pair_fault
 from .orthonormal import EnergyBasis, IndefiniteEnergy
 
 _SHIFT = 1e-8  # of an ordinary unknown's squared frequency

@@ -15,10 +15,10 @@ from jaxtyping import Array, Float
 from ..._errors import ModelError
 from ..._jax import concrete, is_traced, raise_if
 from ..._jax.matrices import Matrix, as_matrix, to_device, to_scipy
+from ..._systems.second_order import SecondOrderSystem, replace
+from ..._systems.validation import OUTPUT_NAMES
 from ..digits import written_digits
 from ..rigid import rigid_count
-from ..second_order import SecondOrderSystem, replace
-from ..validation import OUTPUT_NAMES
 from .elimination import Slaves, coefficient_rounding, find_slaves
 from .idle import Idle, idle_oscillators
 from .products import added, sandwich, times_traced

@@ -20,8 +20,9 @@ from .._jax import (
     with_values,
 )
 from .._jax.matrices import Matrix, to_dense, to_device, to_numpy, to_scipy
+from .._systems.modal_damping import ModalDamping, with_dampers
+from .._systems.second_order import SecondOrderSystem, replace
 from .coordinates import Square
-from .modal_damping import ModalDamping, with_dampers
 from .spectrum import PAIR_ERRORS, WholeSpectrum, whole_spectrum
 
 _fixed_modes = refusing_derivatives(
@@ -125,3 +126,10 @@ def _divided_differences(
     crossing = spectrum.forbidden[:, None] ^ spectrum.forbidden
     by_K = jnp.where(crossing, -(rates[:, None] + rates), by_K)
     return rates, by_K, jnp.where(crossing, (squares[:, None] + squares) * by_K, by_M)
+
+
+def with_damping_matrix(system: SecondOrderSystem) -> SecondOrderSystem:
+    """The system with the dense D that its `ModalDamping` stands for; any other as it is."""
+    if not isinstance(system.D, ModalDamping):
+        return system
+    return replace(system, D=damping_matrix(system.M, system.D, system.K, system.rigid_modes))

@@ -12,10 +12,15 @@ from jaxtyping import Array, Complex
 from ..._errors import ModelError
 from ..._jax import concrete, is_traced
 from ..._jax.matrices import MatrixLike, is_sparse, to_scipy
-from ..damping_forms import damps_fast_modes, with_dampers_only, with_ratios_of
-from ..ports import keeping_labels
-from ..second_order import SecondOrderSystem, checked_rigid_count, replace, require_unbatched
-from ..split import System, as_single
+from ..._systems.damping_forms import damps_fast_modes, with_dampers_only, with_ratios_of
+from ..._systems.ports import keeping_labels
+from ..._systems.second_order import (
+    SecondOrderSystem,
+    checked_rigid_count,
+    replace,
+    require_unbatched,
+)
+from ..._systems.split import System, as_single
 from .elimination import Slaves, unit_rows
 from .idle import marked_slaves
 from .impose import admissible, impose

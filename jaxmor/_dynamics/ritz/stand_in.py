@@ -14,10 +14,9 @@ from jaxtyping import Array, Float
 from ..._equations.pencil import multiply
 from ..._jax import compiled, is_traced, memory_limit, moving_like
 from ..._jax.matrices import Matrix, is_sparse, to_dense, to_scipy
-from ..damping_forms import with_damping_matrix
-from ..modal_damping import ModalDamping, with_dampers
-from ..modal_matrix import ratio_matrix
-from ..second_order import SecondOrderSystem, replace, transformed
+from ..._systems.modal_damping import ModalDamping, with_dampers
+from ..._systems.second_order import SecondOrderSystem, replace, transformed
+from ..modal_matrix import ratio_matrix, with_damping_matrix
 from ..spectrum import WholeSpectrum
 from .space import LIGHTEST, RitzModes, RitzSpace
 

@@ -2,9 +2,9 @@
 
 import scipy.sparse as sp
 
-from .damping_forms import with_damping_matrix
+from .._systems.second_order import SecondOrderSystem, output_matrices, replace
 from .massless import Matrices, Substitution, singular_mass, substituted
-from .second_order import SecondOrderSystem, output_matrices, replace
+from .modal_matrix import with_damping_matrix
 
 Regular = tuple[SecondOrderSystem, Substitution | None]
 

@@ -9,10 +9,22 @@ from jaxtyping import Array, Bool, Complex, Int
 
 from .._jax import compiled, concrete, epsilon, lapack, raise_one_of, require_memory
 from .._jax.matrices import Matrix, to_dense, to_numpy
-from .defects import DEFECT_ERRORS, Defect
+from .._structure.penalties import (
+    EXTREME_GAP,
+    WIDE_GAP,
+    detached,
+    find_penalties,
+    may_have_penalties,
+)
+from .._systems.defects import DEFECT_ERRORS, Defect
+from .._systems.second_order import SecondOrderSystem
 from .massless import Matrices, Substitution, singular_mass, substituted
-from .penalties import EXTREME_GAP, WIDE_GAP, detached, find_penalties, may_have_penalties
+from .modal_matrix import with_damping_matrix
 from .standard_form import standard_form, state_matrix
+
+
+def system_poles(system: SecondOrderSystem) -> Complex[Array, " 2*n"]:
+    return poles(system.M, with_damping_matrix(system).D, system.K)
 
 
 def poles(M: Matrix, D: Matrix, K: Matrix) -> Complex[Array, " 2*n"]:

@@ -20,6 +20,7 @@ from .._equations.scaling import (
 from .._equations.zeros import fixed_inverse, if_diagonal, is_large, product
 from .._jax import batch_any, diagonal_of, epsilon, lapack, unless_differentiated, valued_as
 from .._jax.matrices import Matrix, to_dense
+from .._systems.defects import Defect, first_defect
 from .coordinates import (
     Square,
     component_labels,
@@ -30,7 +31,6 @@ from .coordinates import (
     part_by_part,
     singular_directions,
 )
-from .defects import Defect, first_defect
 
 
 class StandardForm(NamedTuple):

@@ -19,13 +19,13 @@ from .._errors import ModelError
 from .._jax import is_traced, require_memory, warn
 from .._jax.matrices import MatrixLike, is_sparse, to_scipy
 from .._sparse.lu import factorise
-from .damping_forms import with_dampers_only, with_ratios_of
-from .labels import Numbering, labelled, labels_of
-from .massless import has_singular_mass
-from .one_sided import KEEP_ALL
-from .second_order import SecondOrderSystem
-from .split import System, as_single
-from .validation import OUTPUT_NAMES
+from .._systems.damping_forms import with_dampers_only, with_ratios_of
+from .._systems.labels import Numbering, labelled, labels_of
+from .._systems.one_sided import KEEP_ALL
+from .._systems.second_order import SecondOrderSystem
+from .._systems.split import System, as_single
+from .._systems.validation import OUTPUT_NAMES
+from .mass import has_singular_mass
 
 # Past this share of nonzero entries, the result is stored dense.
 _DENSE_FILL = 0.25

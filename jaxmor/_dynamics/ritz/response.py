@@ -6,9 +6,9 @@ import numpy as np
 import scipy.linalg as la
 from jaxtyping import Complex, Float
 
-from ..channels import DRIVE_NAMES
+from ..._systems.channels import DRIVE_NAMES
+from ..._systems.second_order import SecondOrderSystem, output_count
 from ..response_terms import response_terms
-from ..second_order import SecondOrderSystem, output_count
 from .space import RitzModes, RitzSpace
 
 Points = Complex[np.ndarray, " points"]

@@ -11,9 +11,9 @@ from jaxtyping import Bool, Int
 from ..._errors import ModelError
 from ..._jax import concrete, is_traced, raise_if
 from ..._jax.matrices import Matrix, to_device, to_scipy
-from ..damping_forms import damps_fast_modes, with_dampers_only, with_ratios_of
+from ..._systems.damping_forms import damps_fast_modes, with_dampers_only, with_ratios_of
+from ..._systems.second_order import SecondOrderSystem, replace
 from ..digits import relative_rounding
-from ..second_order import SecondOrderSystem, replace
 from .elimination import unit_rows
 from .impose import impose
 from .moving import with_moving_constraints

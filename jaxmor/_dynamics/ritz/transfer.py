@@ -7,7 +7,7 @@ from jaxtyping import Array, Complex, Int
 from ..._errors import JaxmorError, ModelError, SolverError
 from ..._jax import concrete, with_values
 from ..._jax.matrices import to_device
-from ..second_order import SecondOrderSystem
+from ..._systems.second_order import SecondOrderSystem
 from .response import settled_response
 from .space import SPACE_ERRORS, RitzModes
 from .stand_in import (

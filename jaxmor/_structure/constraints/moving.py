@@ -13,8 +13,8 @@ from scipy.sparse.linalg import spsolve
 
 from ..._jax import concrete, refusing_derivatives
 from ..._jax.matrices import Matrix, to_device, to_scipy
-from ..second_order import SecondOrderSystem, replace
-from ..validation import OUTPUT_NAMES
+from ..._systems.second_order import SecondOrderSystem, replace
+from ..._systems.validation import OUTPUT_NAMES
 from .elimination import unit_rows
 from .impose import Imposed
 from .products import added, sandwich, times_traced

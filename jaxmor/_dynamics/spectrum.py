@@ -16,9 +16,10 @@ from scipy.sparse.csgraph import connected_components
 from .._errors import ModelError
 from .._sparse.shifted import Block, ShiftedStiffness, SlicedMatrix, symmetric_scales
 from .._sparse.units import power_above
-from .digits import relative_rounding
-from .massless import has_singular_mass, null_level
-from .rigid import rigid_count, typical_square
+from .._structure.digits import relative_rounding
+from .._structure.mass import has_singular_mass, null_level
+from .._structure.rigid import rigid_count, typical_square
+from .._structure.symmetry import is_exactly_symmetric, symmetric_part
 
 _FIRST_SHIFT = 1e-3  # of an ordinary unknown's squared frequency: above any rounding of K
 _SLICE = 1e5
@@ -65,18 +66,6 @@ def pair_fault(M: sp.csr_array, K: sp.csr_array) -> int:
         if not is_exactly_symmetric(A) and abs((A - A.T) * units[:, None] * units).max() > slack:
             return NOT_SYMMETRIC
     return NEGATIVE_MASS * bool((M.diagonal() < 0).any())
-
-
-def symmetric_part(A: sp.csr_array) -> sp.csr_array:
-    """In float64, with no stored zeros."""
-    A = sp.csr_array(A, dtype=float)
-    return sp.csr_array(A / 2 + A.T / 2)
-
-
-def is_exactly_symmetric(A: sp.csr_array) -> bool:
-    """Entry for entry, as it is stored. That is several times quicker to see than A - Aᵀ."""
-    B = A.tocsc()
-    return all(map(np.array_equal, (A.indptr, A.indices, A.data), (B.indptr, B.indices, B.data)))
 
 
 def count_rigid(M: sp.csr_array, K: sp.csr_array) -> int:

@@ -9,10 +9,10 @@ from .._equations.pencil import dense_solve
 from .._errors import ModelError
 from .._jax import compiled, concrete, raise_if, require_memory
 from .._jax.matrices import to_dense, to_scipy
-from .damping_forms import with_damping_matrix
-from .massless import has_singular_mass
-from .second_order import SecondOrderSystem, output_matrices, replace
-from .split import System, as_single
+from .._structure.mass import has_singular_mass
+from .._systems.second_order import SecondOrderSystem, output_matrices, replace
+from .._systems.split import System, as_single
+from .modal_matrix import with_damping_matrix
 
 _SINGULAR = ModelError(
     "M is singular, so the system has no form z' = A z + B u. Take its massless unknowns out with "

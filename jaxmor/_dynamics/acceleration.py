@@ -11,7 +11,7 @@ from .._errors import ModelError
 from .._jax import compiled, concrete, raise_if
 from .._jax.matrices import Matrix, place_blocks, to_device, to_scipy
 from .._sparse.host_pencil import HostPencil
-from .massless import has_singular_mass
+from .._structure.mass import has_singular_mass
 
 Rows = Float[Array, "outputs n"]
 

@@ -13,20 +13,14 @@ from .._errors import ArgumentError
 from .._jax import compiled, is_traced, raise_if, raise_one_of, real_array
 from .._jax.matrices import Matrix, to_dense, to_device
 from .._sparse.host_pencil import HostPencil
-from .channels import DRIVE_NAMES, Channels
-from .constraints.multipliers import without_multipliers
+from .._structure.constraints.multipliers import without_multipliers
+from .._systems.channels import DRIVE_NAMES, Channels
+from .._systems.second_order import SecondOrderSystem, drives, has_sparse, output_count, replace
+from .._systems.split import System, parts
+from .._systems.validation import require_output
 from .response_terms import response_terms
 from .ritz.stand_in import all_dense, takes_ritz_modes
 from .ritz.transfer import TRANSFER_ERRORS, known_response, stand_in_at
-from .second_order import (
-    SecondOrderSystem,
-    drives,
-    has_sparse,
-    output_count,
-    replace,
-)
-from .split import System, parts
-from .validation import require_output
 
 _CHUNK_ENTRIES = 2**20  # of the dense matrices that are factorised together
 

@@ -1,0 +1,1 @@
+"""A model's first-order forms, poles and transfer functions."""
