@@ -1,8 +1,9 @@
 """From the user's system and arguments to the problem that the solvers take."""
 
 import dataclasses
+from collections.abc import Callable
 
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from .._core.supports import clamped
 from .._dynamics.ritz.stand_in import all_dense, takes_ritz_modes
@@ -23,7 +24,7 @@ _merged = remembered(as_single)
 
 def posed(
     system: System, ts: ArrayLike, u: object, z0: object, w0: object, jump_ts: object, states: bool
-) -> Problem:
+) -> tuple[Problem, Callable[[Array], Array]]:
     """Its unknowns begin with the user's. Only a large model keeps its `ModalDamping`."""
     single = (_merged if isinstance(system, SplitSystem) and is_eager() else as_single)(system)
     require_output(vars(single))
@@ -31,12 +32,14 @@ def posed(
     held = clamped(without_multipliers(single) if takes_ritz_modes(single) else single)
     problem = make_problem(held, ts, u, z0, w0, jump_ts, states)
     if not held.order or takes_ritz_modes(held):
-        return problem
+        return problem, lambda x: x
     cleaned, shortest = with_shortest_step(all_dense(held))
     if shortest is not None:
         refuse_long_steps(shortest, (problem.ts[-1] - problem.ts[0]) / cell_count(len(problem.ts)))
     problem = dataclasses.replace(problem, system=as_free_body(cleaned), shortest=shortest)
-    return with_force_weights(dataclasses.replace(problem, orders=_orders(system, held, problem)))
+    return with_force_weights(
+        dataclasses.replace(problem, orders=_orders(system, held, problem))
+    ), lambda x: x[:, : held.order]
 
 
 def _orders(given: System, held: SecondOrderSystem, problem: Problem) -> tuple[int, ...] | None:

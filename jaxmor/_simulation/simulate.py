@@ -120,7 +120,7 @@ def simulate(
             a part of `u`.
     """
     with nullcontext([]) if throw else collecting_failures() as checks:
-        problem = posed(system, ts, u, z0, w0, jump_ts, bool(states))
+        problem, expand = posed(system, ts, u, z0, w0, jump_ts, bool(states))
         single = problem.system
         times, p, n, dtype = len(problem.ts), output_count(single), single.order, problem.ts.dtype
         choice = make_choice(solver, stepsize_controller, dt0, problem.ts)
@@ -146,9 +146,9 @@ def simulate(
     saved = nan_if_any(with_warnings(result, throw), checks)
     if throw:
         saved = raise_one_of(saved, result.status, failures(max_steps, choice is not None))
-    value, own = saved, int(np.sum(system.order))
+    value = saved
     if states:
-        value = Trajectory(saved[:, :p], saved[:, p : p + own], saved[:, p + n : p + n + own])
+        value = Trajectory(saved[:, :p], expand(saved[:, p : p + n]), expand(saved[:, p + n :]))
     return Solution(value, named_result(result, checks)) if return_result else value
 
 
