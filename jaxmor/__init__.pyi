@@ -46,8 +46,9 @@ from ._reduction.reduce import reduce as reduce
 from ._reduction.result import Reduction as Reduction
 from ._simulation.l2_error import l2_error as l2_error
 from ._simulation.simulate import simulate as simulate
+from ._structure.analyse import analyse as analyse
 from ._structure.condense import condense as condense
-from ._structure.constraints.constrain import constrain as constrain
+from ._structure.constrain import constrain as constrain
 from ._sweep import sweep as sweep
 from ._systems.affine import Affine as Affine
 from ._systems.channels import Channels as Channels
@@ -57,6 +58,7 @@ from ._systems.results import RESULTS as RESULTS
 from ._systems.second_order import SecondOrderSystem as SecondOrderSystem
 from ._systems.split import SplitSystem as SplitSystem
 from ._systems.structural import equivalent_viscous as equivalent_viscous
+from ._systems.structure import Structure as Structure
 from ._tuning.orders import tune_orders as tune_orders
 from ._tuning.refinement import refine as refine
 from ._tuning.result import Tuning as Tuning

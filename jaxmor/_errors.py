@@ -2,6 +2,7 @@
 
 # One wording each, which the command turns into its own options.
 COUNT_HINT = "give rigid_modes= to SecondOrderSystem or load"
+STRUCTURE_HINT = "give structure=jm.analyse(nominal) to SecondOrderSystem"
 KEEP_HINT = "pass keep_unstable=True"
 VISCOUS_HINT = "make a viscous D of it with jm.equivalent_viscous, or load's viscous_at_hz="
 

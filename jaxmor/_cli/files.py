@@ -24,7 +24,7 @@ from .._io.variables import Matrices
 from .._jax.matrices import to_device
 from .._reduction.result import Reduction
 from .._structure.condense import condense
-from .._systems.labels import labelled, labels_of
+from .._systems.second_order import SecondOrderSystem, replace
 from .._systems.split import System
 from .options import Source, in_shell_terms, numbers, places, ratio_or_table
 
@@ -93,7 +93,9 @@ def as_system(found: Matrices | Saved, condensed: bool = False) -> System:
         lambda leaf: to_device(np.asarray(leaf, float)) if leaf.dtype == np.float32 else leaf,
         system,
     )
-    system = labelled(doubled, labels_of(system))
+    if isinstance(system, SecondOrderSystem) and system.K.dtype == np.float32:
+        doubled = replace(doubled, digits=system.digits or np.finfo(np.float32).precision + 1)
+    system = doubled
     if not condensed:
         return system
     system = condense(system)

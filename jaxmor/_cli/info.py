@@ -5,19 +5,20 @@ import warnings
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse as sp
 
-from .._core.kept.anchor import counted_rigid_modes
 from .._core.krylov.solver import Krylov
 from .._core.solver_choice import decompose_densely, krylov_if_large
-from .._core.supports import clamped
 from .._errors import JaxmorError, JaxmorWarning
 from .._io.load import missing
 from .._jax.matrices import Matrix, is_sparse, to_scipy
 from .._modes.result import in_digits
 from .._reduction.analysis import h2_norms
 from .._reduction.result import Reduction
-from .._structure.mass import has_singular_mass
+from .._structure.damping import fitted_rayleigh
+from .._structure.eliminate import eliminated
+from .._structure.mass import singular_mass
+from .._structure.slow_group import slow_group
+from .._structure.symmetry import is_symmetric_export
 from .._systems.band import Band
 from .._systems.damping_forms import with_dampers_only
 from .._systems.modal_damping import ModalDamping
@@ -29,8 +30,6 @@ from .files import as_system, read, say
 from .frequencies import elastic_modes
 from .options import in_shell_terms
 
-# Exports round their entries, so structure is judged to about half the digits.
-_TOLERANCE = 1e-8
 _FREQUENCIES = 6
 
 
@@ -57,10 +56,13 @@ def run(options: Info) -> None:
         "outputs": output_count(system),
         "initial_positions": positions,
         "initial_velocities": velocities,
-        **{name: _structure(getattr(with_dampers_only(system), name)) for name in "MDK"},
+        **{
+            name: _storage(getattr(with_dampers_only(system), name), system.digits)
+            for name in "MDK"
+        },
         "rigid_modes": rigid,
         "frequencies_hz": hertz and hertz[:_FREQUENCIES],
-        "singular_mass": has_singular_mass(to_scipy(system.M)),
+        "singular_mass": singular_mass(system) is not None,
         "damping": _damping(system, solver),
         "solver": solver,
         "problems": [in_shell_terms(f"The model has {lack}.") for lack in lacks]
@@ -93,11 +95,16 @@ def _examine(
     """The solver's name, the rigid-body modes, and what keeps the system from being reduced."""
     name = rigid = None
     try:
-        system = clamped(system)
-        rigid = counted_rigid_modes(system)
-        system = replace(system, rigid_modes=rigid)
+        system = eliminated(system).system
+        slow = slow_group(system)
+        rigid = slow.rigid
         large = krylov_if_large(system, None, band)
-        solver = large or decompose_densely(system, None, keep_unstable)[1].primal.solver
+        solver = (
+            large
+            or decompose_densely(system, None, keep_unstable, slow._replace(size=rigid))[
+                1
+            ].primal.solver
+        )
         name = "Krylov" if isinstance(solver, Krylov) else solver.name
         if name != "Krylov" and has_damping:
             say("checking stability")
@@ -109,21 +116,13 @@ def _examine(
     return name, rigid, []
 
 
-def _structure(matrix: Matrix) -> dict[str, str | int | bool]:
+def _storage(matrix: Matrix, digits: int | None) -> dict[str, str | int | bool]:
     entries = to_scipy(matrix)
-    scale = sp.diags_array(_scales(entries))
-    scaled = scale @ entries @ scale
     return {
         "storage": "sparse" if is_sparse(matrix) else "dense",
         "nonzeros": int(entries.count_nonzero()),
-        "symmetric": bool(abs(scaled - scaled.T).max() <= _TOLERANCE * abs(scaled).max()),
+        "symmetric": is_symmetric_export(entries, digits),
     }
-
-
-def _scales(matrix: sp.csr_array) -> np.ndarray:
-    """The factors that give a matrix a unit diagonal, so that units do not matter."""
-    diagonal = abs(matrix.diagonal())
-    return np.where(diagonal > 0, diagonal, diagonal.max() or 1) ** -0.5
 
 
 def _ratios(damping: ModalDamping) -> str:
@@ -138,19 +137,10 @@ def _ratios(damping: ModalDamping) -> str:
 def _damping(system: SecondOrderSystem, solver: str | None) -> str:
     if isinstance(system.D, ModalDamping):
         return _ratios(system.D)
-    M, D, K = map(to_scipy, (system.M, system.D, system.K))
-    if not D.count_nonzero():
+    if not to_scipy(system.D).count_nonzero():
         return "none"
-    scale = sp.diags_array(_scales(D))
-    stacked = sp.hstack([(scale @ matrix @ scale).reshape(-1, 1) for matrix in (M, K, D)]).tocoo()
-    _, rows = np.unique(stacked.row, return_inverse=True)
-    entries = sp.coo_array((stacked.data, (rows, stacked.col)), (rows.max() + 1, 3)).toarray()
-    sizes = np.maximum(abs(entries).max(axis=0), np.finfo(float).tiny)
-    entries /= sizes
-    fit = np.linalg.lstsq(entries[:, :2], entries[:, 2])[0]
-    if abs(entries[:, :2] @ fit - entries[:, 2]).max() <= _TOLERANCE:
-        a, b = np.where(abs(fit) > 1e-13, fit, 0) * sizes[2] / sizes[:2]
-        return f"Rayleigh, D = {a:.4g} M + {b:.4g} K"
+    if (fit := fitted_rayleigh(system)) is not None:
+        return f"Rayleigh, D = {fit[0]:.4g} M + {fit[1]:.4g} K"
     return {"Modal": "modal", "BartelsStewart": "general", "SquaredSmith": "general"}.get(
         solver or "", "not Rayleigh"
     )

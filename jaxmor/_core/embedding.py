@@ -14,14 +14,17 @@ from .krylov.compress import Compression
 class Embedding(eqx.Module):
     """The dense system has the unknowns T q, and the core's equations are L times its own.
 
-    That system is the user's, or its compression. Bases are given in the core's coordinates.
+    That system is the user's without its constraints, or its compression. Bases are given in the core's coordinates.
     """
 
     T: Float[Array, "n n"]
     L: Float[Array, "n n"]
     M: Matrix  # of the dense system
+    # What the user's motions and equations were projected on; the second is None if they are alike.
+    outer: tuple[Float[Array, "users n"], Float[Array, "users n"] | None] | None
     compression: Compression | None
     solver: str = eqx.field(static=True)
+    analysed: bool = eqx.field(static=True)  # False if tracing hid M or K, and nothing was said
 
     @property
     def estimated(self) -> bool:
@@ -35,10 +38,15 @@ class Embedding(eqx.Module):
 
     def outer_bases(self) -> tuple[Array, Array] | None:
         """What the user's unknowns and equations were projected on, if they were."""
-        if self.compression is None:
+        if self.outer is None:
             return None
-        right, left = self.compression.basis, self.compression.left_basis
+        right, left = self.outer
         return right, right if left is None else left
+
+    def gramian_bases(self) -> tuple[Array, Array]:
+        """From the core to the system whose Gramians the user sees: theirs, or its compression."""
+        outer = self.outer_bases() if self.compression is None else None
+        return (self.T, self.L.mT) if outer is None else (outer[0] @ self.T, outer[1] @ self.L.mT)
 
     @compiled()
     def one_sided(self, V: Float[Array, "n r"]) -> Float[Array, "n r"]:

@@ -10,7 +10,8 @@ from .._dynamics.regular import with_regular_mass
 from .._dynamics.standard_form import StandardForm, standard_form
 from .._equations.solvers.bartels_stewart import BartelsStewart
 from .._jax import compiled
-from .._systems.second_order import SecondOrderSystem
+from .._systems.second_order import SecondOrderSystem, bare
+from .._systems.structure import SlowGroup
 from .kept.anchor import anchor_of
 from .kept.modes import Kept
 from .kept.separate import Keeping, separate
@@ -30,9 +31,11 @@ def model_states(model: SecondOrderSystem, like: Kept | None) -> ModelStates:
     (dense, substitution), separated = with_regular_mass(model), None
     units = None if substitution is None else substitution.units
     if like is not None and model.order >= like.rigid:
-        own = (model.rigid_modes or 0) * (like.rigid > 0)
-        keeping = Keeping(anchor_of(model, max(like.rigid, own)), True, like.poles)
+        free = max(like.free, (model.rigid_modes or 0) * (like.free > 0))
+        slow = SlowGroup(max(like.rigid, free), free)
+        keeping = Keeping(anchor_of(model, slow), free, True, like.poles)
         separated = separate(dense.M, dense.D, dense.K, units, BartelsStewart(), keeping)
+    dense = bare(dense)
     if separated is None:
         states = plain_states(dense, units)
     else:

@@ -1,5 +1,6 @@
 """The solver that `solver=None` stands for."""
 
+import dataclasses
 from typing import TypeAlias
 
 import jax
@@ -7,7 +8,6 @@ import numpy as np
 import scipy.linalg
 
 from .._dynamics.coordinates import generic_vector
-from .._dynamics.massless import singular_mass
 from .._dynamics.modal_matrix import with_damping_matrix
 from .._dynamics.regular import Regular, with_regular_mass
 from .._equations.solvers.abstract import AbstractSolver
@@ -17,12 +17,14 @@ from .._equations.solvers.modal import Modal
 from .._errors import ArgumentError
 from .._jax import concrete
 from .._jax.matrices import is_sparse, to_numpy
+from .._structure.mass import singular_mass
 from .._systems.band import Band
 from .._systems.defects import Defect
 from .._systems.modal_damping import ModalDamping
 from .._systems.second_order import SecondOrderSystem, replace
+from .._systems.structure import SlowGroup
 from .decompose import Decomposed, decomposed, require_dense_memory
-from .kept.anchor import anchor_of, counted_rigid_modes
+from .kept.anchor import anchor_of
 from .kept.separate import Keeping
 from .krylov.solver import Krylov
 
@@ -56,7 +58,7 @@ def _responds_at_once(system: SecondOrderSystem) -> bool:
         system.order > _KRYLOV_ABOVE and is_sparse(system.K)
     ):
         return False
-    if singular_mass(known.M) is None:
+    if singular_mass(known) is None:
         return False
     if known.Ca is not None or isinstance(known.D, ModalDamping):
         return True
@@ -66,14 +68,23 @@ def _responds_at_once(system: SecondOrderSystem) -> bool:
 
 
 def decompose_densely(
-    system: SecondOrderSystem, solver: AbstractSolver | None, keep_unstable: bool = False
+    system: SecondOrderSystem, solver: AbstractSolver | None, keep_unstable: bool, slow: SlowGroup
 ) -> tuple[Regular, Decomposed]:
     """With `solver`; for None, with `Modal` where it provably applies."""
     require_dense_memory(system.M, solver)
-    rigid = counted_rigid_modes(system)
-    system = with_damping_matrix(replace(system, rigid_modes=rigid))
+    system = with_damping_matrix(
+        replace(
+            system,
+            rigid_modes=slow.rigid,
+            structure=system.structure and dataclasses.replace(system.structure, slow=slow),
+        )
+    )
     regular = with_regular_mass(system)
-    keeping = Keeping(anchor_of(system, rigid), keep_unstable) if rigid or keep_unstable else None
+    keeping = (
+        Keeping(anchor_of(system, slow), slow.rigid, keep_unstable)
+        if slow.size or keep_unstable
+        else None
+    )
     dense, substitution = regular
     matrices = dense.M, dense.D, dense.K, None if substitution is None else substitution.units
     # One pole of a mode may be kept without the other, which Modal cannot do.

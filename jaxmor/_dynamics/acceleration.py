@@ -9,9 +9,10 @@ from jaxtyping import Array, Bool, Float
 from .._equations.pencil import dense_solve, multiply
 from .._errors import ModelError
 from .._jax import compiled, concrete, raise_if
-from .._jax.matrices import Matrix, place_blocks, to_device, to_scipy
+from .._jax.matrices import Matrix, place_blocks, to_device
 from .._sparse.host_pencil import HostPencil
-from .._structure.mass import has_singular_mass
+from .._structure.mass import has_singular_mass, singular_mass
+from .._systems.second_order import SecondOrderSystem
 
 Rows = Float[Array, "outputs n"]
 
@@ -22,21 +23,23 @@ MASSLESS_ACCELERATION = ModelError(
 )
 
 
-def massless_unknowns(M: Matrix, Ca: Rows) -> tuple[Rows, Bool[np.ndarray, " n"] | None]:
-    """Ca, checked, and M's zero rows. None if M is regular or traced; any other M is refused."""
-    if (known := concrete(M)) is None or not has_singular_mass(entries := to_scipy(known)):
+def _massless_rows(
+    system: SecondOrderSystem, Ca: Rows
+) -> tuple[Rows, Bool[np.ndarray, " n"] | None]:
+    """Ca, checked, and M's zero rows. None unless M is known to be singular; any other is refused."""
+    if (entries := singular_mass(system)) is None:
         return Ca, None
     rows, columns = (abs(entries).sum(axis=axis) > 0 for axis in (1, 0))
     block = sp.csr_array(entries[rows][:, rows])
-    if (rows != columns).any() or not rows.any() or has_singular_mass(block):
+    if (rows != columns).any() or not rows.any() or has_singular_mass(block, system.digits):
         raise MASSLESS_ACCELERATION
     values = Ca if (seen := concrete(Ca)) is None else np.asarray(seen)
     return raise_if(Ca, values[:, ~rows] != 0, MASSLESS_ACCELERATION), ~rows
 
 
-def force_weights(M: Matrix, Ca: Rows) -> Rows:
+def force_weights(system: SecondOrderSystem, Ca: Rows) -> Rows:
     """W. It is not finite if M is singular and traced."""
-    Ca, massless = massless_unknowns(M, Ca)
+    M, (Ca, massless) = system.M, _massless_rows(system, Ca)
     return _divided(M, Ca, None if massless is None else to_device(massless.astype(M.dtype)))
 
 

@@ -12,13 +12,13 @@ from .._jax.matrices import Matrix, place_blocks
 from .._systems.first_order import FirstOrder
 from .._systems.second_order import SecondOrderSystem, has_sparse, output_matrices
 from .acceleration import MASSLESS_ACCELERATION, force_weights, state_outputs
-from .modal_matrix import damping_matrix
+from .modal_matrix import with_damping_matrix
 
 
 def first_order_form(system: SecondOrderSystem) -> FirstOrder:
     n, dtype = system.order, system.M.dtype
     eye: Any = jsparse.eye(n, dtype=dtype) if has_sparse(system) else jnp.eye(n, dtype=dtype)
-    D = damping_matrix(system.M, system.D, system.K, system.rigid_modes)
+    D = with_damping_matrix(system).D
 
     def padded(matrix: Array | None, above: int) -> Array | None:
         return None if matrix is None else jnp.pad(matrix, ((above, n - above), (0, 0)))
@@ -37,7 +37,7 @@ def _outputs_of_state(system: SecondOrderSystem, D: Matrix) -> tuple[Array, Arra
     """C and Cv with Ca's share, which must have no feedthrough."""
     if system.Ca is None or not system.order:
         return output_matrices(system)
-    W = force_weights(system.M, system.Ca)
+    W = force_weights(system, system.Ca)
     W = raise_if(W, ~jnp.isfinite(W), MASSLESS_ACCELERATION)
     if system.B is not None:
         error = ModelError(

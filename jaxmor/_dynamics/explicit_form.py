@@ -7,10 +7,10 @@ from jaxtyping import Array, Float
 
 from .._equations.pencil import dense_solve
 from .._errors import ModelError
-from .._jax import compiled, concrete, raise_if, require_memory
-from .._jax.matrices import to_dense, to_scipy
-from .._structure.mass import has_singular_mass
-from .._systems.second_order import SecondOrderSystem, output_matrices, replace
+from .._jax import compiled, raise_if, require_memory
+from .._jax.matrices import to_dense
+from .._structure.mass import singular_mass
+from .._systems.second_order import SecondOrderSystem, bare, output_matrices
 from .._systems.split import System, as_single
 from .modal_matrix import with_damping_matrix
 
@@ -41,9 +41,9 @@ def explicit_form(system: System) -> ExplicitForm:
         f"The dense state-space form of {n} unknowns",
         "Reduce the system first.",
     )
-    if n and (M := concrete(system.M)) is not None and has_singular_mass(to_scipy(M)):
+    if singular_mass(system) is not None:
         raise _SINGULAR
-    form, singular = _explicit(replace(with_damping_matrix(system)))
+    form, singular = _explicit(bare(with_damping_matrix(system)))
     return raise_if(form, singular, _SINGULAR)
 
 

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._equations.scaling import column_scales, is_singular, power_of_two, row_scales
 from .._jax import compiled, concrete, epsilon, lapack
-from .._jax.matrices import Matrix, to_dense, to_scipy
+from .._jax.matrices import Matrix, to_dense
 from .._structure.mass import has_singular_mass, null_level
 from .coordinates import Square
 
@@ -47,20 +47,14 @@ class Substitution(NamedTuple):
     multiplicities: Int[Array, " steps"]
 
 
-def singular_mass(M: Matrix) -> sp.csr_array | None:
-    """M on the host, if it is known to be singular and is not zero."""
-    if (known := concrete(M)) is None:
-        return None
-    entries = to_scipy(known)
-    return entries if entries.count_nonzero() and has_singular_mass(entries) else None
-
-
-def substituted(system: Matrices, M: sp.csr_array) -> tuple[Matrices, Substitution | None]:
+def substituted(
+    system: Matrices, M: sp.csr_array, digits: int | None
+) -> tuple[Matrices, Substitution | None]:
     """For a system whose mass matrix, which may be traced, is singular as this one is."""
     # A short τ keeps q near x. But a null vector that is no unknown must not drown in M's rounding.
     rows, columns = (abs(M).sum(axis=axis) > 0 for axis in (1, 0))
-    aligned = rows.sum() == columns.sum() and not has_singular_mass(M[rows][:, columns])
-    haste, level = epsilon(system.M) ** (-0.2 if aligned else -0.08), null_level(M)
+    aligned = rows.sum() == columns.sum() and not has_singular_mass(M[rows][:, columns], digits)
+    haste, level = epsilon(system.M) ** (-0.2 if aligned else -0.08), null_level(M, digits)
     pencil, steps = _scaled(system, haste), []
     while len(steps) < _MOST_STEPS:
         # Later steps see the rounding of M only through D, and much reduced.

@@ -20,6 +20,7 @@ from .._jax import (
     with_values,
 )
 from .._jax.matrices import Matrix, to_dense, to_device, to_numpy, to_scipy
+from .._structure.slow_group import rigid_count
 from .._systems.modal_damping import ModalDamping, with_dampers
 from .._systems.second_order import SecondOrderSystem, replace
 from .coordinates import Square
@@ -31,29 +32,35 @@ _fixed_modes = refusing_derivatives(
 )
 
 
-def damping_matrix(M: Matrix, D: Matrix | ModalDamping, K: Matrix, rigid: int | None) -> Matrix:
-    """D itself, or the dense matrix that it stands for. It is known if what makes it is."""
-    if not isinstance(D, ModalDamping):
-        return D
+def with_damping_matrix(system: SecondOrderSystem) -> SecondOrderSystem:
+    """The system with the dense D that its `ModalDamping` stands for; any other as it is."""
+    if not isinstance(system.D, ModalDamping):
+        return system
+    return replace(system, D=_damping_matrix(system, system.D))
+
+
+def _damping_matrix(system: SecondOrderSystem, D: ModalDamping) -> Matrix:
+    """It is known if what makes it is."""
+    M, K, digits = system.M, system.K, system.digits
     n, dtype = M.shape[0], np.dtype(M.dtype)
     require_memory(
         16 * 8 * n * n,
         f"The dense matrix of ModalDamping, for {n} unknowns,",
         "Reduce the sparse model in a band first: jm.reduce(system, method, band_hz=(0, high)).",
     )
-    ratios = with_dampers(D, None)
+    ratios, rigid = with_dampers(D, None), rigid_count(system)
     if is_traced((M, K, ratios)):
         like = WholeSpectrum.blank(n, dtype), np.zeros((), np.int32)
 
         def find(M: Matrix, K: Matrix) -> tuple[WholeSpectrum, int]:
-            spectrum, fault = whole_spectrum(to_scipy(M), to_scipy(K), rigid)
+            spectrum, fault = whole_spectrum(to_scipy(M), to_scipy(K), rigid, digits)
             most = np.finfo(dtype).max / 4  # a penalty's may not fit in float32
             return spectrum._replace(squares=spectrum.squares.clip(-most, most)), fault
 
         spectrum, fault = with_values(find, like, M, K)
         matrix = raise_one_of(ratio_matrix(M, K, ratios, spectrum), fault, PAIR_ERRORS)
     else:
-        spectrum, fault = whole_spectrum(to_scipy(M), to_scipy(K), rigid)
+        spectrum, fault = whole_spectrum(to_scipy(M), to_scipy(K), rigid, digits)
         matrix = raise_one_of(_assembled(ratios, spectrum), fault, PAIR_ERRORS).astype(dtype)
     if is_traced((matrix, D.dampers)):
         return jnp.asarray(matrix) if D.dampers is None else matrix + to_dense(D.dampers)
@@ -126,10 +133,3 @@ def _divided_differences(
     crossing = spectrum.forbidden[:, None] ^ spectrum.forbidden
     by_K = jnp.where(crossing, -(rates[:, None] + rates), by_K)
     return rates, by_K, jnp.where(crossing, (squares[:, None] + squares) * by_K, by_M)
-
-
-def with_damping_matrix(system: SecondOrderSystem) -> SecondOrderSystem:
-    """The system with the dense D that its `ModalDamping` stands for; any other as it is."""
-    if not isinstance(system.D, ModalDamping):
-        return system
-    return replace(system, D=damping_matrix(system.M, system.D, system.K, system.rigid_modes))

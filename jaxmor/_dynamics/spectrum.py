@@ -18,7 +18,8 @@ from .._sparse.shifted import Block, ShiftedStiffness, SlicedMatrix, symmetric_s
 from .._sparse.units import power_above
 from .._structure.digits import relative_rounding
 from .._structure.mass import has_singular_mass, null_level
-from .._structure.rigid import rigid_count, typical_square
+from .._structure.scales import typical_eigenvalue
+from .._structure.slow_group import find_slow_group
 from .._structure.symmetry import is_exactly_symmetric, symmetric_part
 
 _FIRST_SHIFT = 1e-3  # of an ordinary unknown's squared frequency: above any rounding of K
@@ -30,7 +31,8 @@ _BEYOND = 1e10  # times the fastest unknown's squared frequency, where no mode l
 PAIR_ERRORS = (
     ModelError(
         "ModalDamping needs symmetric M and K, or there are no real modes to damp, and these are "
-        "not. Put a gyroscopic term into its dampers. Else give D as a matrix."
+        "not. If they were rounded, give their digits=. Put a gyroscopic term into its dampers. "
+        "Else give D as a matrix."
     ),
     ModelError(
         "ModalDamping needs a positive semidefinite M, and this one gives some motion a negative "
@@ -56,10 +58,10 @@ class WholeSpectrum(NamedTuple):
         return cls(square[0], square[1], np.zeros(n, dtype), flags[0], flags[1])
 
 
-def pair_fault(M: sp.csr_array, K: sp.csr_array) -> int:
+def pair_fault(M: sp.csr_array, K: sp.csr_array, digits: int | None) -> int:
     """The code of what plainly keeps M and K from having real modes, or 0."""
-    shift = _FIRST_SHIFT * typical_square(M, K)
-    slack = 1e-8 + 4 * max(map(relative_rounding, (M, K))) + 64 * np.finfo(M.dtype).eps
+    shift = _FIRST_SHIFT * typical_eigenvalue(M, K)
+    slack = 1e-8 + 4 * relative_rounding(K, digits) + 64 * np.finfo(M.dtype).eps
     scales = symmetric_scales(sp.csr_array(M, dtype=float), sp.csr_array(K, dtype=float), shift)
     masses = np.sqrt(abs(M.diagonal()).astype(float))
     for A, units in ((K, scales), (M, 1 / np.where(masses > 0, masses, masses.max() or 1))):
@@ -68,23 +70,17 @@ def pair_fault(M: sp.csr_array, K: sp.csr_array) -> int:
     return NEGATIVE_MASS * bool((M.diagonal() < 0).any())
 
 
-def count_rigid(M: sp.csr_array, K: sp.csr_array) -> int:
-    """`rigid_count` of the rows that are not empty."""
-    used = abs(M).sum(axis=1) + abs(K).sum(axis=1) > 0
-    return rigid_count(M, K) if used.all() else rigid_count(M[used][:, used], K[used][:, used])
-
-
 def whole_spectrum(
-    M: sp.csr_array, K: sp.csr_array, rigid: int | None
+    M: sp.csr_array, K: sp.csr_array, rigid: int | None, digits: int | None
 ) -> tuple[WholeSpectrum, int]:
     """The modes, and the code of a fault. Entries that are not finite give no modes."""
     n = len(M.diagonal())
     found = WholeSpectrum.blank(n, np.dtype(float))
     if not (np.isfinite(M.data).all() and np.isfinite(K.data).all() and M.count_nonzero()):
         return found, 0
-    if fault := pair_fault(M, K):
+    if fault := pair_fault(M, K, digits):
         return found, fault
-    level = 4 * null_level(M) if has_singular_mass(M) else None
+    level = 4 * null_level(M, digits) if has_singular_mass(M, digits) else None
     mass, stiffness = map(symmetric_part, (M, K))
     # Rounding must not couple parts that are apart, as the modes of a compressed system are.
     labels = connected_components(abs(mass) + abs(stiffness), directed=False)[1]
@@ -106,7 +102,9 @@ def whole_spectrum(
     # A mode of negative stiffness has no frequency, and so no critical damping.
     found.elastic[:] = is_mode & (found.squares > 0)
     slowest = np.argsort(np.where(is_mode, abs(found.squares), np.inf), kind="stable")
-    found.elastic[slowest[: count_rigid(M, K) if rigid is None else rigid]] = False
+    found.elastic[slowest[: find_slow_group(M, K, digits).rigid if rigid is None else rigid]] = (
+        False
+    )
     return found, 0
 
 
@@ -131,7 +129,7 @@ def _modes_of_part(M: sp.csr_array, K: sp.csr_array, root: Block) -> tuple[Block
     """Shapes and momenta, those of the modes first; and the modes' squared frequencies."""
     if not root.shape[1]:
         return root, root, np.zeros(0)
-    first = shift = _FIRST_SHIFT * typical_square(M, K)
+    first = shift = _FIRST_SHIFT * typical_eigenvalue(M, K)
     masses = M.diagonal().astype(float)
     fastest = max(first, np.max(abs(K.diagonal()[masses > 0]) / masses[masses > 0]))
     slices, left, moved = [], root, root

@@ -13,9 +13,17 @@ from .._errors import ArgumentError
 from .._jax import compiled, is_traced, raise_if, raise_one_of, real_array
 from .._jax.matrices import Matrix, to_dense, to_device
 from .._sparse.host_pencil import HostPencil
-from .._structure.constraints.multipliers import without_multipliers
+from .._structure.eliminate import eliminated
+from .._structure.slow_group import rigid_count
 from .._systems.channels import DRIVE_NAMES, Channels
-from .._systems.second_order import SecondOrderSystem, drives, has_sparse, output_count, replace
+from .._systems.second_order import (
+    SecondOrderSystem,
+    bare,
+    drives,
+    has_sparse,
+    output_count,
+    replace,
+)
 from .._systems.split import System, parts
 from .._systems.validation import require_output
 from .response_terms import response_terms
@@ -74,10 +82,13 @@ def transfer_function(
     shape = (*points.shape, output_count(part), 0 if drive is None else drive.shape[1])
     if part.order == 0 or 0 in shape:
         return jnp.zeros(shape, points.dtype)
-    part = without_multipliers(replace(part))
+    part = eliminated(part, traced_penalties=False).system
+    if not part.order:
+        return jnp.zeros(shape, points.dtype)
     if not takes_ritz_modes(part):
-        return _evaluate(all_dense(part), points.ravel(), channel).reshape(shape)
+        return _evaluate(bare(all_dense(part)), points.ravel(), channel).reshape(shape)
     part = replace(part, **{k: None for k in DRIVE_NAMES if k != getattr(DRIVE_NAMES, channel)})
+    part = replace(part, rigid_modes=rigid_count(part))
     if not is_traced((part, s)):
         flat = to_device(np.asarray(given, points.dtype).ravel())
         return known_response(part, flat, channel, tolerance).reshape(shape)

@@ -19,7 +19,7 @@ from .._systems.band import BandLike, checked_band
 from .._systems.channels import Channels
 from .._systems.defects import DEFECT_ERRORS, Defect
 from .._systems.results import DEFECT_RESULTS, RESULTS, result_of
-from .._systems.second_order import SecondOrderSystem
+from .._systems.second_order import SecondOrderSystem, replace
 from .._systems.split import System, as_single
 from .blocks import weighted_sum
 from .solved import CoreGramians, solve_gramians
@@ -82,15 +82,15 @@ class Gramians(eqx.Module):
     @property
     def controllability(self) -> Channels[Float[Array, "n n"] | None]:
         """Each channel's position Gramian, the integral of x xᵀ; None for an empty channel."""
-        T, each = self._solved.embedding.T, self._solved.controllability
+        T, each = self._solved.embedding.gramian_bases()[0], self._solved.controllability
         blocks = (None if P is None else _mapped_back(T, P.block, self._sound) for P in each)
         return Channels(*blocks)
 
     @property
     def observability(self) -> Float[Array, "n n"]:
         """The velocity block Q of the solution of AᵀQE + EᵀQA + CᵀC = 0, for `first_order()`."""
-        L, Q = self._solved.embedding.L, self._solved.observed.observability
-        return _mapped_back(L.mT, Q.block, self._sound)
+        L, Q = self._solved.embedding.gramian_bases()[1], self._solved.observed.observability
+        return _mapped_back(L, Q.block, self._sound)
 
     def combined(self, weights: Weights = (1, 1, 1)) -> Float[Array, "n n"]:
         """The weighted sum of the controllability Gramians, which `Combined` balances.
@@ -157,11 +157,12 @@ def solve_or_reuse(
     throw: bool,
     keep_unstable: bool,
     band_hz: BandLike,
+    room: float = np.inf,
 ) -> CoreGramians:
     """The Gramians `given`, once they are known to be this system's, or else new ones."""
     system, band = as_single(system), checked_band(band_hz)
     if given is None:
-        return solve_gramians(system, solver, throw, keep_unstable, band)
+        return solve_gramians(system, solver, throw, keep_unstable, band, room)
     if not isinstance(given, Gramians):
         raise ArgumentError(f"gramians must come from jm.gramians, got {type(given).__name__}.")
     if solver is not None:
@@ -172,7 +173,9 @@ def solve_or_reuse(
             "jm.gramians with that band."
         )
     foreign = DEFECT_ERRORS[Defect.FOREIGN_GRAMIANS - 1]
-    (ours, structure), (theirs, other) = map(jax.tree.flatten, (system, given.system))
+    (ours, structure), (theirs, other) = (
+        jax.tree.flatten(replace(x, _labels=None)) for x in (system, given.system)
+    )
     if structure != other or any(a.shape != b.shape for a, b in zip(ours, theirs, strict=True)):
         raise foreign
     pairs = [(a, b) for a, b in zip(ours, theirs, strict=True) if a is not b]

@@ -1,4 +1,4 @@
-"""The warning for a very slow mode that owns a norm, as that of a soft suspension does."""
+"""The warning for a very slow mode that owns a norm, where tracing kept it from the analysis."""
 
 from functools import partial
 from typing import TypeVar
@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._errors import COUNT_HINT
-from .._jax import compiled, concrete, diagonal_of, epsilon, lapack, report_if, warn
+from .._errors import STRUCTURE_HINT
+from .._jax import compiled, diagonal_of, epsilon, lapack, report_if, warn
 from .._jax.matrices import to_dense
 from .._systems.channels import side_by_side
 from .lyapunov import kept_in
@@ -22,20 +22,12 @@ _GAP = 100  # to the next frequency
 _MOST_MODES = 6
 _MESSAGE = (
     f"Nearly all of a norm belongs to lightly damped motion that is over {_GAP} times slower than "
-    "the rest, so relative errors and tol say nothing of the rest. If the structure is free, or "
-    f"its suspension does not matter, {COUNT_HINT}. Else judge by the absolute errors."
+    "the rest, so relative errors and tol say nothing of the rest. To keep it exactly and reduce "
+    f"the rest, {STRUCTURE_HINT}."
 )
 
 
-def with_slow_mode_warning(result: T, observed: ObservedCore, throw: bool) -> T:
-    """Traced code calls the host to warn, and so does that only if it may `throw`."""
-    known = concrete(observed.core.frequencies)
-    if known is None and not throw:
-        return result
-    if known is not None:  # which spares most models any compilation
-        ladder = np.sort(np.asarray(known))[: 2 * _MOST_MODES + 1]
-        if not (ladder[1:] >= _GAP * ladder[:-1]).any():
-            return result
+def with_slow_mode_warning(result: T, observed: ObservedCore) -> T:
     if observed.core.system.order < 3 or all(b is None for b in observed.core.states.starts):
         return result
     core = observed.core

@@ -96,18 +96,20 @@ def solve_gramians(
     throw: bool,
     keep_unstable: bool,
     band: Band | None,
+    room: float = np.inf,
 ) -> CoreGramians:
     """A defect that only compiled code will know is left to the caller to raise."""
     if all(drive is None for drive in drives(system)):
         raise ModelError("Nothing moves this system: B, X0 and V0 are all None. Give at least one.")
-    core, embedding = prepare(system, solver, throw, keep_unstable, band)
+    core, embedding = prepare(system, solver, throw, keep_unstable, band, room)
     P: Channels[Gramian | None] = Channels(None, None, None)
     if core.band is None:  # a band's come after its own check
         P = controllability_gramians(core)
     observed = with_observability(core, P)
     if throw and concrete(observed.core.defect) is not None:
         raise_one_of(None, observed.core.defect, DEFECT_ERRORS)
-    observed = observed._replace(norms=with_slow_mode_warning(observed.norms, observed, throw))
+    if throw and not embedding.analysed:
+        observed = observed._replace(norms=with_slow_mode_warning(observed.norms, observed))
     if core.band is not None and band is not None:
         if throw:
             status = holds_no_response(observed.core, core.band, observed.norms, observed.doubt)

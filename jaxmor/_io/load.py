@@ -9,16 +9,15 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
-import scipy.sparse
 
 from .._errors import ArgumentError
-from .._jax.matrices import MatrixLike, is_sparse
+from .._jax.matrices import MatrixLike
 from .._reduction.result import Reduction
-from .._structure.constraints.constrain import constrain
+from .._structure.constrain import constrain
 from .._systems.labels import Labels, labelled, labels_of
 from .._systems.modal_damping import ModalDamping, with_dampers
 from .._systems.one_sided import KEEP_ALL, Triangular, checked_answers
-from .._systems.second_order import SecondOrderSystem, checked_rigid_count, replace
+from .._systems.second_order import SecondOrderSystem, checked_digits, checked_rigid_count, replace
 from .._systems.split import as_single
 from .assembly import assemble
 from .choice import Wishes, chosen_variables
@@ -48,6 +47,7 @@ def load(
     loss_factor: float | None = None,
     rotor_speed: float | None = None,
     rigid_modes: int | None = None,
+    digits: int | None = None,
     inputs: Indices | None = None,
     outputs: Indices | None = None,
     velocity_outputs: Indices | None = None,
@@ -75,6 +75,7 @@ def load(
         loss_factor: Structural damping for `viscous_at_hz`, beside any imaginary part of K.
         rotor_speed: In radians per unit of time. Adds it times the gyroscopic G to the damping.
         rigid_modes: How many rigid-body modes the model has; see `SecondOrderSystem`.
+        digits: The significant digits of M and K. None takes those that the file prints.
         inputs, outputs, velocity_outputs, acceleration_outputs, positions, velocities: Unknowns
             whose unit vectors replace the file's B, C, Cv, Ca, X0 and V0. Each is a row of the
             file, counted from 0, or a pair (node, dof) or "node:dof". A mapping gives them names,
@@ -107,7 +108,7 @@ def load(
     damping = AddedDamping.of(
         rayleigh, damping_ratios, viscous_at_hz, loss_factor, damping_ratio, rotor_speed
     )
-    found = gather(path, matrices, indices, damping, rigid_modes, decimal, say, triangular)
+    found = gather(path, matrices, indices, damping, rigid_modes, decimal, say, triangular, digits)
     if not isinstance(found, dict):
         return found
     for lack in missing(found):
@@ -124,10 +125,11 @@ def gather(
     decimal: str | None,
     say: Say,
     triangular: Triangular = (),
+    digits: int | None = None,
 ) -> Matrices | Saved | Parametric:
     """What `save` wrote, or else the arguments of a system by name, which may lack some.
 
-    Beside them are "labels", and perhaps the constraints "N".
+    Beside them are "labels", and perhaps the constraints "N" and a saved model's "ties".
     """
     indices = {option: chosen for option, chosen in indices.items() if chosen is not None}
     answers = checked_answers(triangular)
@@ -138,18 +140,19 @@ def gather(
         contents = read_file(path, decimal, square=True)
         saved = from_variables(contents, path) if VERSION_KEY in contents else None
     unchanged = not (matrices or indices or damping.given)
-    if saved is not None and unchanged and rigid_modes is None:
+    if saved is not None and unchanged and rigid_modes is None and digits is None:
         return saved
     if isinstance(saved, Parametric):
         raise ArgumentError(
             f"{path} holds a model with parameters, which takes no options. Load it as it is."
         )
     same_rows = isinstance(saved, SecondOrderSystem) and matrices.keys().isdisjoint("MKA")
-    if isinstance(saved, SecondOrderSystem) and unchanged:
-        counted = replace(saved, rigid_modes=checked_rigid_count(rigid_modes, saved.order))
-        return labelled(counted, labels_of(saved))
-    if isinstance(saved, SecondOrderSystem) and same_rows and rigid_modes is None:
-        rigid_modes = saved.rigid_modes
+    declared = {"rigid_modes": rigid_modes, "digits": digits}
+    if isinstance(saved, SecondOrderSystem) and same_rows:
+        declared = {k: getattr(saved, k) if v is None else v for k, v in declared.items()}
+        if unchanged:
+            count = checked_rigid_count(declared["rigid_modes"], saved.order)
+            return replace(saved, rigid_modes=count, digits=checked_digits(declared["digits"]))
 
     if saved is not None and "D" not in matrices:
         matrices, damping = _with_saved_ratios(saved, matrices, damping)
@@ -170,7 +173,8 @@ def gather(
         labels = dataclasses.replace(labels, numbering=numbering)
     found = damping.added_to(found, say)
     found, labels = with_ports(found, indices, unknowns, labels, say)
-    options = {"labels": labels, "rigid_modes": rigid_modes}
+    ties = saved._ties if isinstance(saved, SecondOrderSystem) and same_rows else None
+    options = {"labels": labels, "ties": ties and ties.G, **declared}
     return found | {name: value for name, value in options.items() if value is not None}
 
 
@@ -187,14 +191,14 @@ def missing(matrices: Matrices) -> list[str]:
 
 def complete(matrices: Matrices) -> SecondOrderSystem:
     """The system, with a D of zeros if there is no damping."""
-    given, n = dict(matrices), matrices["K"].shape[0]
-    labels, constraints = given.pop("labels", Labels()), given.pop("N", None)
-    if "D" not in given:  # whole numbers take on the precision of the other matrices
-        zeros: Any = scipy.sparse.csr_array if is_sparse(given["K"]) else np.zeros
-        given["D"] = zeros((n, n), dtype=np.int8)
+    given = {"D": None, **matrices}
+    labels, constraints = (
+        given.pop("labels", Labels()),
+        [given.pop(k) for k in ("ties", "N") if k in given],
+    )
     system = SecondOrderSystem(**given, triangular=KEEP_ALL)
-    if constraints is not None:
-        system = constrain(system, constraints, rigid_modes=system.rigid_modes)
+    for G in constraints:
+        system = constrain(system, G, rigid_modes=system.rigid_modes)
     return labelled(system, labels)
 
 

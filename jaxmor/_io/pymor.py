@@ -44,7 +44,7 @@ def to_pymor(system: System) -> "SecondOrderModel":
     B, part = part.B, with_damping_matrix(part)
     (C, Cv), feedthrough = (output_matrices(part)[0], part.Cv), None
     if part.Ca is not None:
-        W = force_weights(part.M, part.Ca)
+        W = force_weights(part, part.Ca)
         (C, Cv), feedthrough = state_outputs(W, part.D, part.K, *output_matrices(part)), W @ B
     matrices = (part.M, part.D, part.K, B, C, Cv, feedthrough)
     copies: list[MatrixLike] = [

@@ -161,7 +161,9 @@ def _to_variables(x: Saved) -> Matrices:
         if x.kept:
             arrays["kept"] = x.kept
         arrays |= {
-            name: value for name in ("band_hz", "match_static") if (value := getattr(x, name))
+            name: value
+            for name in ("band_hz", "match_static", "slow_modes")
+            if (value := getattr(x, name))
         }
     return _listed(variables, arrays, label_variables(x))
 
@@ -232,6 +234,7 @@ def _read_reduction(variables: Matrices, model: System, version: int) -> Reducti
         solver=variables["solver"],
         kept=to_device(np.asarray(variables.get("kept", 0), np.int32).reshape(())),
         estimated=bool(variables["estimated"].item()),
+        slow_modes=int(np.asarray(variables.get("slow_modes", 0)).item()),
         band_hz=checked_band(band),
         match_static=bool(np.asarray(variables.get("match_static", False)).item()),
         result=result_of(int(not fields["stable"]), [failure]),

@@ -85,6 +85,12 @@ def as_matrix(name: str, matrix: MatrixLike, dtype: np.dtype) -> Matrix:
     return to_device(values.copy() if values is matrix else values)
 
 
+def zeros_like_matrix(A: Matrix) -> Matrix:
+    """Known zeros, sparse if A is."""
+    empty = scipy.sparse.csr_array(A.shape, dtype=A.dtype)
+    return as_matrix("Zero", empty if is_sparse(A) else empty.toarray(), np.dtype(A.dtype))
+
+
 def to_device(values: np.ndarray) -> Array:
     """A JAX array whose values stay known even if it is made inside a traced function."""
     with jax.ensure_compile_time_eval():
@@ -116,6 +122,15 @@ def to_scipy(matrix: MatrixLike) -> scipy.sparse.csr_array:
 
 def to_numpy(matrix: Matrix) -> np.ndarray:
     return to_scipy(matrix).toarray() if isinstance(matrix, BCOO) else np.asarray(matrix)
+
+
+def host_diagonal(A: Matrix) -> Float[np.ndarray, " n"]:
+    """Of a square matrix whose values are known, in float64."""
+    if not isinstance(A, BCOO):
+        return np.diagonal(np.asarray(A)).astype(float)
+    (rows, columns), n = np.asarray(A.indices).T, A.shape[0]
+    on = rows == columns
+    return np.bincount(rows[on], np.asarray(A.data)[on], n)[:n].astype(float)
 
 
 def stored_entries(A: BCOO) -> tuple[Float[Array, " nse"], Int[Array, " nse"], Int[Array, " nse"]]:

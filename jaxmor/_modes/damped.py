@@ -9,14 +9,16 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Complex
 
-from .._core.kept.anchor import counted_rigid_modes
 from .._dynamics.modal_matrix import with_damping_matrix
 from .._errors import ModelError
 from .._jax import concrete
 from .._jax.matrices import to_device, to_scipy
 from .._sparse.lu import factorise
-from .._structure.rigid import rigid_body_modes
+from .._structure.eliminate import eliminated
+from .._structure.rigid import slowest_modes
+from .._structure.slow_group import slow_group
 from .._systems.second_order import SecondOrderSystem
+from .._systems.structure import SlowGroup
 from .result import Modes
 from .wanted import Wanted
 
@@ -31,15 +33,19 @@ def damped_modes(system: SecondOrderSystem, wanted: Wanted) -> Modes:
             "positive semidefinite, and K positive definite where there is no mass. Reduce the "
             "model and ask for the modes of that. For a rotor's at rest, leave out its speed."
         )
-    poles, known = system.poles(), with_damping_matrix(concrete(system) or system)
+    free, constraints, _ = eliminated(concrete(system) or system, free_vibration=True)
+    poles, known = system.poles(), with_damping_matrix(free)
     M, D, K = (sp.csr_array(to_scipy(A), dtype=float) for A in (known.M, known.D, known.K))
-    values, rigid = np.asarray(concrete(poles)), counted_rigid_modes(known)
+    values, rigid = np.asarray(concrete(poles)), slow_group(known).rigid
     order = np.argsort(abs(values), kind="stable")
     listed = np.isfinite(values[order]) & (np.imag(values[order]) >= 0)
-    shapes = np.zeros((system.order, 0))
+    shapes = np.zeros((known.order, 0))
     if rigid:
         # Each has two poles. Damping may move the second along the real axis, even past others.
-        found, slowest = rigid_body_modes(M, K, rigid), values[order[: 2 * rigid]]
+        found, slowest = (
+            slowest_modes(M, K, SlowGroup.of_rigid(rigid), known.digits),
+            values[order[: 2 * rigid]],
+        )
         listed[: 2 * rigid] &= (np.imag(slowest) != 0) & (abs(slowest) ** 2 > found.elastic / 4)
         shapes = found.right
     order = order[listed]
@@ -49,6 +55,7 @@ def damped_modes(system: SecondOrderSystem, wanted: Wanted) -> Modes:
     shapes = np.column_stack([shapes, *(_shape(M, D, K, s, random) for s in values[order])])
     shapes = shapes / shapes[abs(shapes).argmax(axis=0), np.arange(len(chosen))]
     shapes /= np.sqrt(abs(np.sum(shapes.conj() * (M @ shapes), axis=0))).clip(1e-150)
+    shapes = shapes if constraints is None else constraints.T @ shapes
     sizes = abs(poles[order])
     ratios = -poles[order].real / jnp.where(sizes > 0, sizes, 1)
     hertz, ratios = (jnp.append(zeros, each) for each in (sizes / (2 * np.pi), ratios))

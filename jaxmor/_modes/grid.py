@@ -5,8 +5,9 @@ import contextlib
 import numpy as np
 from jaxtyping import Complex, Float
 
-from .._core.kept.anchor import counted_rigid_modes
 from .._errors import ArgumentError, ModelError
+from .._structure.eliminate import eliminated
+from .._structure.slow_group import slow_group
 from .._systems.band import Band, angular_edges
 from .._systems.second_order import SecondOrderSystem, replace
 from .modes import wanted_modes
@@ -43,15 +44,18 @@ def _poles(systems: list[SecondOrderSystem], band: Band | None, most: int) -> _P
         )
     poles = np.asarray(source.poles())
     poles = poles[np.isfinite(poles)]  # a support held by a penalty has none to draw
-    rigid = max(system.rigid_modes or 0 for system in systems) or counted_rigid_modes(source)
+    rigid = (
+        max(system.rigid_modes or 0 for system in systems)
+        or slow_group(eliminated(source, free_vibration=True).system).rigid
+    )
     return poles[np.argsort(np.argsort(abs(poles))) >= 2 * rigid]
 
 
 def _undamped(system: SecondOrderSystem, band: Band, most: int) -> _Poles:
     """Those that a large structure would have without damping. Another model gets a plain grid."""
-    bare = replace(system, D=0 * system.K, B=None, C=None, Cv=None, Ca=None)
-    if is_reciprocal(bare):
+    undamped = replace(system, D=0 * system.K, B=None, C=None, Cv=None, Ca=None)
+    if is_reciprocal(undamped):
         with contextlib.suppress(ModelError):
-            hertz = wanted_modes(bare, Wanted(most, band)).frequencies_hz
+            hertz = wanted_modes(undamped, Wanted(most, band)).frequencies_hz
             return 2j * np.pi * np.asarray(hertz)
     return np.zeros(0, complex)

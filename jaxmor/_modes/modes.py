@@ -16,7 +16,7 @@ from .damped import damped_modes
 from .dense import NotDefinite
 from .derivative import with_frequency_derivative, without_derivative
 from .result import Modes
-from .undamped import is_reciprocal, structure_modes
+from .undamped import structure_modes
 from .wanted import Wanted
 
 USUAL_COUNT = 10
@@ -41,7 +41,7 @@ def modes(
         band_hz: (low, high) in hertz: only modes in this band, and at most `count`. Not for `jit`
             or `vmap`.
         file_rows: Whether the shapes have a row for each of the file's that `load` read, with
-            zeros where it removed an unknown. Like labels, this does not pass `jit` or `vmap`.
+            zeros where it removed an unknown.
 
     Returns:
         The frequencies, shapes, damping ratios, and shares in the inputs and outputs.
@@ -53,9 +53,6 @@ def modes(
             and is traced or has over 2000 unknowns.
         SolverError: If the search cannot prove that it found every mode.
         TooLargeError: If so many modes cannot fit in memory.
-
-    Warns:
-        JaxmorWarning: Rounding leaves in doubt which modes are rigid.
     """
     band, count = checked_band(band_hz), None if count is None else require_count("count", count)
     wanted = Wanted(count, band, exact=count is not None and band_hz is None)
@@ -75,14 +72,14 @@ def wanted_modes(system: System, wanted: Wanted, file_rows: bool = False) -> Mod
 
 
 def _found(given: SecondOrderSystem, wanted: Wanted) -> Modes:
-    system = replace(given, X0=None, V0=None)
+    system = replace(given, _labels=None)
     if (known := concrete(system)) is None:
         found = with_values(lambda values: _traced(values, wanted), _like(system, wanted), system)
     else:
         try:
             found = _of_structure(known, wanted)
         except NotDefinite:
-            found = damped_modes(given.with_initial(None, None), wanted)
+            found = damped_modes(system, wanted)
             return dataclasses.replace(found, shapes=without_derivative(found.shapes, system))
         found = jax.tree.map(lambda x: to_device(x.astype(system.M.dtype)), found)
     hertz = with_frequency_derivative(found, system.M, system.K).frequencies_hz
@@ -92,8 +89,6 @@ def _found(given: SecondOrderSystem, wanted: Wanted) -> Modes:
 def _of_structure(system: SecondOrderSystem, wanted: Wanted) -> Modes:
     if not all(np.isfinite(leaf).all() for leaf in map(np.asarray, jax.tree.leaves(system))):
         raise ModelError("The system has NaN or infinite entries. Check the code that made it.")
-    if not is_reciprocal(system):
-        raise NotDefinite
     return structure_modes(system, wanted)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from .._jax import is_traced
-from .._systems.labels import Names, labels_of
+from .._systems.labels import Labels, Names, labels_field, labels_of
 
 _MOST_PORTS = 4  # of each kind, in the table
 
@@ -32,6 +32,7 @@ class Modes(eqx.Module):
     damping_ratios: Float[Array, " k"]
     input_shares: Float[Array, "k inputs"] | None
     output_shares: Float[Array, "k outputs"] | None
+    _labels: Labels | None = labels_field()
 
     def __repr__(self) -> str:
         hertz = self.frequencies_hz

@@ -10,22 +10,29 @@ from jaxtyping import Float
 from .._errors import COUNT_HINT, ModelError
 from .._jax import require_memory
 from .._jax.matrices import to_scipy
+from .._sparse.lu import factorise
+from .._structure.analyse import symmetric_matrices
 from .._structure.digits import relative_rounding
+from .._structure.eliminate import eliminated
 from .._structure.mass import null_level
-from .._structure.rigid import rigid_body_modes, rigid_count, typical_square
+from .._structure.rigid import slowest_modes
+from .._structure.scales import typical_eigenvalue
+from .._structure.slow_group import slow_group
+from .._systems.constraints import Constraints, Multipliers
 from .._systems.modal_damping import ModalDamping
 from .._systems.second_order import SecondOrderSystem
+from .._systems.structure import SlowGroup
 from .dense import NotDefinite, all_modes
 from .result import Modes
 from .sparse import SparseModes
-from .unknowns import movable, stands_alone, with_reactions
 from .wanted import Wanted
 
 _Shapes = Float[np.ndarray, "n k"]
 _Squares = Float[np.ndarray, " k"]
 
 _DENSE_UP_TO = 400  # unknowns
-_SYMMETRIC = 1e-8  # exports round their entries, so about half the digits must do
+_MILD_PENALTY = 1e6  # times the rest of its row, which no element's diagonal reaches
+_NEAR = 100  # times the rounding, or the least gap, within which the analysis is asked
 
 
 class _Found(NamedTuple):
@@ -35,43 +42,37 @@ class _Found(NamedTuple):
 
 
 def is_reciprocal(system: SecondOrderSystem) -> bool:
-    """Whether M, D and K are symmetric, whatever the units of the unknowns."""
-    D = system.D.dampers if isinstance(system.D, ModalDamping) else system.D
-    return all(_is_symmetric(to_scipy(A)) for A in (system.M, D, system.K) if A is not None)
-
-
-def _is_symmetric(A: sp.csr_array) -> bool:
-    gaps, roots = sp.coo_array(A - A.T), np.sqrt(abs(A.diagonal()))
-    if not gaps.nnz:
-        return True
-    sizes = roots[gaps.row] * roots[gaps.col] + abs(A[gaps.row, gaps.col])
-    # An export of both triangles may round an entry up and its mirror image down.
-    slack = max(_SYMMETRIC, 64 * np.finfo(A.dtype).eps, 4 * relative_rounding(A))
-    return bool((abs(gaps.data) <= slack * sizes).all())
+    """Whether M, D and K are symmetric, without the supports."""
+    return len(symmetric_matrices(eliminated(system, free_vibration=True).system)) == 3
 
 
 def structure_modes(system: SecondOrderSystem, wanted: Wanted) -> Modes:
     """With NumPy's arrays. Raises `NotDefinite` if the matrices are those of no structure."""
-    M, K = (sp.csr_array((A + A.T) / 2) for A in map(to_scipy, (system.M, system.K)))
-    unknowns = movable(M, K)
-    squares, shapes, rest = _find(unknowns.M, unknowns.K, system.rigid_modes, wanted)
+    free, constraints, _ = eliminated(system, free_vibration=True)
+    if len(symmetric_matrices(free)) < 3:
+        raise NotDefinite
+    squares, shapes, rest = _find(free, wanted)
+    constraints = constraints or Constraints.without(
+        system.order, {Constraints.EMPTY: np.zeros(0, int)}
+    )
+    T, multipliers = constraints.T, constraints.rows(Constraints.MULTIPLIERS)
     hertz = np.sign(squares) * np.sqrt(abs(squares)) / (2 * np.pi)
     chosen = wanted.choose(hertz)
 
     def shares(ports: _Shapes | None) -> np.ndarray | None:
         if ports is None:
             return None
-        loads = unknowns.T.T @ ports.astype(float)
+        loads = T.T @ ports.astype(float)
         parts = (shapes.T @ loads) ** 2 / np.where(squares == 0, np.inf, abs(squares))[:, None]
         total = parts.sum(axis=0) + rest(loads)
         # A load that only accelerates a free body leaves nothing but rounding to share out.
         elastic = np.where(squares == 0, np.inf, abs(squares)).min(initial=np.inf)
         least = 1e-16 * np.sum((shapes[:, squares == 0].T @ loads) ** 2, axis=0) / elastic
         total = np.where(total > least, total, np.inf)
-        return parts[chosen] / np.where(ports[unknowns.multipliers].any(axis=0), np.nan, total)
+        return parts[chosen] / np.where(ports[multipliers].any(axis=0), np.nan, total)
 
-    whole = with_reactions(unknowns, M, K, squares[chosen], shapes[:, chosen])
-    motion = np.asarray(unknowns.T @ shapes[:, chosen])
+    motion = np.asarray(T @ shapes[:, chosen])
+    whole = motion + _reactions(system, constraints.multipliers, squares[chosen], motion)
     if len(chosen):
         whole *= np.sign(motion[abs(motion).argmax(axis=0), np.arange(len(chosen))])
     ratios = _damping_ratios(system, motion, 2 * np.pi * hertz[chosen])
@@ -79,31 +80,46 @@ def structure_modes(system: SecondOrderSystem, wanted: Wanted) -> Modes:
     return Modes(hertz[chosen], whole, ratios, shares(inputs), shares(_sensed(system)))  # pyright: ignore
 
 
-def _find(M: sp.csr_array, K: sp.csr_array, rigid: int | None, wanted: Wanted) -> _Found:
-    n = len(M.diagonal())
+def _reactions(
+    system: SecondOrderSystem, multipliers: Multipliers | None, squares: _Squares, motion: _Shapes
+) -> _Shapes:
+    """The multipliers that make K x = ω² M x hold."""
+    if multipliers is None or not motion.size:
+        return 0 * motion
+    M, K = (to_scipy(A)[multipliers.slaves].astype(float) for A in (system.M, system.K))
+    levers = factorise(K @ multipliers.sums.T)
+    return multipliers.sums.T @ levers.solve(squares * (M @ motion) - K @ motion)
+
+
+def _find(system: SecondOrderSystem, wanted: Wanted) -> _Found:
+    M, K = (sp.csr_array((A + A.T) / 2) for A in map(to_scipy, (system.M, system.K)))
+    n, digits = system.order, system.digits
     if (M.diagonal() < 0).any() or (K.diagonal()[M.diagonal() == 0] <= 0).any():
         raise NotDefinite
     if not M.count_nonzero():
         return _Found(np.zeros(0), np.zeros((n, 0)), lambda loads: np.zeros(loads.shape[1]))
     # Powers of two free the matrices of their units, and round nothing.
-    ordinary = ~stands_alone(K, 1e6)  # most unknowns may be held by mild penalties
+    # Most rows may be held by penalties too mild to eliminate.
+    ordinary = K.diagonal() <= _MILD_PENALTY * abs(K - sp.diags_array(K.diagonal())).sum(axis=1)
     sample = (A[ordinary][:, ordinary] if n / 20 < ordinary.sum() < n else A for A in (M, K))
-    unit = np.ldexp(1.0, np.frexp(typical_square(*sample))[1])
+    unit = np.ldexp(1.0, np.frexp(typical_eigenvalue(*sample))[1])
     sizes = abs(K.diagonal()).astype(float) + unit * M.diagonal()
     scales = np.ldexp(1.0, -(np.frexp(sizes)[1] // 2))[:, None]
     mass, stiffness = (sp.csr_array(A.astype(float) * scales * scales.T) for A in (M, K))
     mass *= unit
 
-    def settled(squares: _Squares, shapes: _Shapes) -> int:
-        return _rigid(M, K, rigid, unit * squares, unit**0.5 * scales * shapes)
+    def settled(squares: _Squares, shapes: _Shapes) -> _Squares:
+        return _slow_eigenvalues(system, M, K, unit * squares, unit**0.5 * scales * shapes) / unit
 
     found = None
     if n > _DENSE_UP_TO and K.nnz < 0.2 * n * n:
-        found = _lowest(mass, stiffness, relative_rounding(K), wanted, unit, settled)
+        found = _lowest(mass, stiffness, relative_rounding(K, digits), wanted, unit, settled)
     if found is None:
         require_memory(80 * n * n, f"Finding all modes of {n} unknowns", "Ask for fewer.")
-        squares, shapes, massless = all_modes(mass.toarray(), stiffness.toarray(), null_level(M))
-        squares = _zeroed(squares, settled(squares, shapes))
+        squares, shapes, massless = all_modes(
+            mass.toarray(), stiffness.toarray(), null_level(M, digits)
+        )
+        squares = _with_slowest(squares, settled(squares, shapes))
         found = _Found(squares, shapes, lambda loads: np.sum((massless.T @ loads) ** 2, axis=0))
     order, rest = np.argsort(found.squares, kind="stable"), found.rest
     shapes = unit**0.5 * scales * found.shapes[:, order]
@@ -116,14 +132,14 @@ def _lowest(
     rounding: float,
     wanted: Wanted,
     unit: float,
-    settled: Callable[[_Squares, _Shapes], int],
+    settled: Callable[[_Squares, _Shapes], _Squares],
 ) -> _Found | None:
     """Those asked for, and on to the first elastic one. None if a dense solve does better."""
     n, (low, high) = len(M.diagonal()), wanted.band or (0, np.inf)
     count = n if wanted.count is None else wanted.count
     if high == np.inf and 8 * count > n:
         return None
-    search, rigid = SparseModes(M, K, rounding), None
+    search, slow = SparseModes(M, K, rounding), None
 
     def up_to(hertz: float) -> int:
         """Or a few more: rounding blurs the edge, and all that lies below the shift."""
@@ -136,36 +152,48 @@ def _lowest(
     while 8 * count <= n:
         squares, shapes = search.lowest(count)
         exhausted = len(squares) < count
-        if rigid is None and (exhausted or squares[-1] > search.shift):
-            rigid = settled(squares, shapes)
-        if rigid is not None and (exhausted or rigid < count):
-            squares = _zeroed(squares, rigid)
+        if slow is None and (exhausted or squares[-1] > search.shift):
+            slow = settled(squares, shapes)
+        if slow is not None and (exhausted or len(slow) < count):
+            squares = _with_slowest(squares, slow)
             return _Found(squares, shapes, lambda loads, X=shapes: search.flexibility(loads, X))
-        count = max(count + 7, 2 * count if rigid is None else rigid + 1)
+        count = max(count + 7, 2 * count if slow is None else len(slow) + 1)
     return None
 
 
-def _rigid(
-    M: sp.csr_array, K: sp.csr_array, given: int | None, squares: _Squares, shapes: _Shapes
-) -> int:
-    """The count that the rest of jaxmor takes. Its search is spared where the answer is plain."""
+def _slow_eigenvalues(
+    system: SecondOrderSystem, M: sp.csr_array, K: sp.csr_array, squares: _Squares, shapes: _Shapes
+) -> _Squares:
+    """Those of the slow group, as the analysis has them. It is spared where they show no such group."""
+    given = system.rigid_modes or 0
     nearest = np.argsort(abs(squares))[: given or 1]
     sizes = np.sum(abs(shapes[:, nearest]) * (abs(K) @ abs(shapes[:, nearest])), axis=0)
-    doubtful = abs(squares[nearest]) <= 100 * relative_rounding(K) * sizes
-    if given is None:
-        slight = abs(squares[nearest]) <= 1e-11 * typical_square(M, K)
-        return rigid_count(M, K) if (doubtful | slight).any() else 0
+    doubtful = abs(squares[nearest]) <= _NEAR * relative_rounding(K, system.digits) * sizes
+    slight = abs(squares[nearest]) <= _NEAR * null_level(K, None) * typical_eigenvalue(M, K)
+    if (
+        system.structure is None
+        and not given
+        and not (doubtful | slight).any()
+        and (squares > 0).all()
+    ):
+        return np.zeros(0)
+    slow = slow_group(system)
     if given and not (len(nearest) == given and doubtful.all()):
-        if given > len(M.diagonal()) or not rigid_body_modes(M, K, given).plausible:
+        if not slowest_modes(M, K, SlowGroup.of_rigid(given), system.digits).plausible:
             raise ModelError(
                 f"rigid_modes is {given}, but not so many modes are near zero frequency. Leave "
                 f"it out, or with the right number {COUNT_HINT}."
             )
-    return given
+    if slow.size == slow.rigid:
+        return np.zeros(slow.rigid)
+    values = np.linalg.eigvals(slowest_modes(M, K, slow, system.digits).stiffness).real
+    return values[np.argsort(abs(values))]
 
 
-def _zeroed(squares: _Squares, rigid: int) -> _Squares:
-    return np.where(np.argsort(np.argsort(abs(squares))) < rigid, 0.0, squares)
+def _with_slowest(squares: _Squares, slow: _Squares) -> _Squares:
+    squares = squares.copy()
+    squares[np.argsort(abs(squares))[: len(slow)]] = slow[: len(squares)]
+    return squares
 
 
 def _damping_ratios(system: SecondOrderSystem, shapes: _Shapes, omega: np.ndarray) -> np.ndarray:

@@ -12,13 +12,14 @@ from .._core.krylov.any_start import StartLoads
 from .._core.krylov.compress import compressed
 from .._core.krylov.solver import Krylov
 from .._core.krylov.undamped import symmetrised
-from .._core.supports import clamped
 from .._errors import ArgumentError, JaxmorError, UnstableError
 from .._jax import is_traced, require_memory, safe_sqrt
 from .._jax.matrices import MatrixLike, common_dtype, to_device, to_numpy, to_scipy
 from .._sparse.shifted import SlicedMatrix, symmetric_scales
+from .._structure.slow_group import slow_group
 from .._systems.band import BandLike, checked_band
 from .._systems.channels import Channels
+from .._systems.constraints import Constraints, unit_rows
 from .._systems.labels import Labels, labelled, labels_of
 from .._systems.second_order import SecondOrderSystem, replace
 from .._systems.split import System, as_single
@@ -147,20 +148,21 @@ def observability(
     except JaxmorError as error:
         raise reworded(error) from error
 
-    held, small, frequencies = (
-        clamped(system),
+    small, frequencies = (
         compression.system,
         frequencies_of(compression.system, band),
     )
     left = compression.basis if compression.left_basis is None else compression.left_basis
-    loads = _projected_loads(held, np.asarray(left, float))
+    loads = _projected_loads(system, np.asarray(left, float), compression._constraints)
     K = loads.forces @ np.asarray(compression.basis, float)  # with the rounding of the modes
-    if dtype == np.float64 and not small.rigid_modes and not compression._massless:
+    if dtype == np.float64 and not slow_group(small).size and not compression._massless:
         # At a stiff tie it has more right digits than the compression's own.
         own = to_numpy(small.K)
         small = replace(small, K=to_device(symmetrised(K) if (own == own.T).all() else K))
     dense, eye = DenseSystem.of(small), np.eye(small.order)
-    restrictions = loads.coordinates(dense.M, K, dense.rigid, frequencies.lowest)
+    restrictions = loads.coordinates(
+        dense.M, K, slow_group(compression.system).size, frequencies.lowest
+    )
 
     response = FrequencyResponse(dense._replace(X0=eye, V0=eye), frequencies)
     if not response.stable:
@@ -180,9 +182,15 @@ def observability(
     return Observability(small, (displaced, moving), Channels(*map(stored, factors)), band)
 
 
-def _projected_loads(system: SecondOrderSystem, left: np.ndarray) -> StartLoads:
+def _projected_loads(
+    system: SecondOrderSystem, left: np.ndarray, constraints: Constraints | None
+) -> StartLoads:
     """Those of every unit start. On a smooth shape K cancels, and most of all at a stiff tie."""
     M, K = (sp.csr_array(to_scipy(A).T, dtype=float) for A in (system.M, system.K))
+    if constraints is not None:  # an initial condition counts by its masters
+        masters = unit_rows(constraints.masters, system.order).T @ constraints.T.T
+        M, K = (sp.csr_array(masters @ A @ masters.T) for A in (M, K))
+        left = unit_rows(constraints.masters, system.order).T @ left[constraints.masters]
     sliced = SlicedMatrix.of(K, symmetric_scales(M, K, 0.0)[:, None])
     return StartLoads((M @ left).T, sliced.times(left).T)
 

@@ -7,15 +7,16 @@ from jaxtyping import Float
 
 from .._core.krylov.basis import orthonormalise
 from .._core.krylov.compress import Compression
-from .._core.krylov.scaled_pencil import is_nearly_symmetric, scaled_matrix, scaled_pencil
-from .._core.supports import clamped
+from .._core.krylov.scaled_pencil import scaled_pencil
 from .._jax import require_memory
-from .._jax.matrices import to_device, to_numpy, to_scipy
+from .._jax.matrices import to_numpy, to_scipy
 from .._sparse.shifted import ShiftedStiffness
-from .._structure.symmetry import symmetric_part
+from .._structure.eliminate import eliminated
+from .._structure.scales import mass_units, scaled_matrix
+from .._structure.symmetry import is_nearly_symmetric, symmetric_part
 from .._systems.affine import weighted_terms
 from .._systems.parametric import ParametricSystem, terms_of, varying_matrices
-from .._systems.second_order import SecondOrderSystem, replace
+from .._systems.second_order import SecondOrderSystem
 from .._systems.validation import OUTPUT_NAMES
 from .dense import SQUARE_NAMES, START_NAMES, DenseSystem, Factors, Terms
 from .snapshots import Snapshots, dominant
@@ -31,8 +32,18 @@ class Space:
     """
 
     def __init__(self, family: ParametricSystem, centre: SecondOrderSystem) -> None:
-        pencil = scaled_pencil(clamped(centre))
-        self.units, self._weights = pencil.units, pencil.weights
+        pencil = scaled_pencil((free := eliminated(centre)).system)
+        self.units, self._weights, self._constraints = (
+            pencil.units,
+            pencil.weights,
+            free.constraints,
+        )
+        if free.constraints is not None:  # the basis obeys them, so the others' units are free
+            self.units, self._weights = (
+                mass_units(to_scipy(centre.M), to_scipy(centre.K)),
+                np.ones(centre.order),
+            )
+            self._weights[free.constraints.masters] = pencil.weights
         self.square: dict[str, list[sp.csr_array]] = {}
         self.thin: dict[str, Float[np.ndarray, "terms columns n"]] = {}
         for name, matrix in varying_matrices(family).items():
@@ -40,7 +51,7 @@ class Space:
                 terms = (sp.csr_array(to_scipy(A), dtype=float) for A in terms_of(matrix))
                 self.square[name] = [scaled_matrix(A, self._weights, self.units) for A in terms]
             else:
-                self.thin[name] = self._as_rows(name, terms_of(matrix), centre)
+                self.thin[name] = self._as_rows(name, terms_of(matrix))
         rounding = 32 * pencil.eps
         self._signs = {
             name: [_symmetry_sign(A, rounding) for A in terms]
@@ -49,15 +60,16 @@ class Space:
         self.rows, self.fixed = np.empty((0, len(self.units))), 0
         self._projected = {k: np.empty((len(terms), 0, 0)) for k, terms in self.square.items()}
 
-    def _as_rows(self, name: str, terms: tuple, centre: SecondOrderSystem) -> np.ndarray:
+    def _as_rows(self, name: str, terms: tuple) -> np.ndarray:
         stacked = np.stack([to_numpy(term) for term in terms])
         if name in OUTPUT_NAMES:
             return stacked * self.units
         if name == "B":
             return stacked.mT * (self._weights * self.units)
         # What supports and constraints leave of them.
-        held = clamped(replace(centre, **{name: to_device(np.hstack(list(stacked)))}))
-        return np.stack(np.split(np.asarray(getattr(held, name)).T, len(terms))) / self.units
+        if (constraints := self._constraints) is not None:
+            stacked = np.stack([constraints.admissible(name, term) for term in terms])
+        return stacked.mT / self.units
 
     def begin(self, compression: Compression) -> None:
         """The rigid-body modes must be in it already."""

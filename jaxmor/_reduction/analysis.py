@@ -7,11 +7,10 @@ from .._core import Solver, prepare, restore_errors, restore_norms
 from .._core.accelerations import able_to_compare
 from .._core.decompose import require_dense_memory
 from .._core.model_states import ModelStates, model_states, plain_states
-from .._core.supports import clamped
 from .._errors import ModelError, UnstableError
 from .._gramians.norms import ObservedCore, with_observability
-from .._gramians.slow_modes import with_slow_mode_warning
 from .._jax import raise_if, raise_one_of
+from .._structure.eliminate import eliminated
 from .._systems.band import BandLike, checked_band
 from .._systems.channels import DRIVE_NAMES, Channels
 from .._systems.defects import DEFECT_ERRORS
@@ -58,7 +57,7 @@ def h2_norms(
     if system.order == 0:
         return Channels(*jnp.zeros(3, system.M.dtype))
     observed = with_observability(prepare(system, solver, throw, keep_unstable, band)[0])
-    norms = restore_norms(observed.core, with_slow_mode_warning(observed.norms, observed, throw))
+    norms = restore_norms(observed.core, observed.norms)
     return raise_one_of(norms, observed.core.defect, DEFECT_ERRORS) if throw else norms
 
 
@@ -146,7 +145,7 @@ def _own_errors(observed: ObservedCore, model: SecondOrderSystem, *, resolve: bo
 
 def _foreign_errors(observed: ObservedCore, model: SecondOrderSystem) -> Measured:
     core = observed.core
-    states = model_states(clamped(model), core.kept) if model.order else None
+    states = model_states(eliminated(model).system, core.kept) if model.order else None
     found = _errors_of_states(observed, states, True)
     if core.kept is None:
         return found

@@ -10,16 +10,16 @@ from .._core import Core, Solver, prepare, restore_norms
 from .._core.accelerations import able_to_compare
 from .._core.model_states import model_states
 from .._core.state_space import StateSpace
-from .._core.supports import clamped
 from .._dynamics.modal_matrix import with_damping_matrix
 from .._errors import SolverError
 from .._gramians.norms import ObservedCore, with_observability
 from .._jax import raise_one_of
+from .._structure.eliminate import eliminated
 from .._systems.band import BandLike, checked_band
 from .._systems.channels import DRIVE_NAMES, Channels
 from .._systems.defects import DEFECT_ERRORS
 from .._systems.modal_damping import ModalDamping
-from .._systems.second_order import SecondOrderSystem, drives, replace
+from .._systems.second_order import SecondOrderSystem, bare, drives, replace
 from .._systems.split import System, as_single, each_part, parts
 from .analysis import UNSTABLE_MODEL, errors_of, require_same_ports
 from .band_peak import band_peak
@@ -57,16 +57,17 @@ class Comparison(NamedTuple):
         if model is not None:
             require_same_ports(system, model)
             system = able_to_compare(system, model)
-        system = clamped(system) if system.order else system
+        system = eliminated(system).system if system.order else system
         core, embedding = prepare(system, solver, throw, keep_unstable, checked_band(band_hz))
         observed = with_observability(core)
         if isinstance(system.D, ModalDamping) and core.band is None:
             small = embedding.compression
             system = with_damping_matrix(system if small is None else small.system)
+        system = bare(system)
         if model is None:
             norms = restore_norms(observed.core, observed.norms)
             return cls(system, None, observed, norms, jnp.full(3, observed.core.defect == 0))
-        model = each_part(lambda part: with_damping_matrix(clamped(part)), model)
+        model = each_part(lambda part: with_damping_matrix(eliminated(part).system), model)
         model = core.with_own_outputs(model)
         return cls(system, parts(model), observed, *errors_of(observed, model, foreign=True))
 

@@ -14,13 +14,13 @@ from jaxtyping import Array, Bool, Float
 
 from .._core.model_states import model_states
 from .._core.state_space import StateSpace
-from .._core.supports import clamped
 from .._equations.decomposition import decompose, into_bases, lyapunov, sylvester
 from .._equations.scaling import absolute_product
 from .._gramians.norms import ObservedCore
 from .._gramians.outputs import ByOutput, squared_output_norms
 from .._gramians.solved import CoreGramians
 from .._jax import compiled, epsilon, safe_sqrt
+from .._structure.eliminate import eliminated
 from .._systems.channels import Channels, side_by_side
 from .._systems.split import SplitSystem, System, parts
 from .band_errors import band_differences
@@ -61,7 +61,9 @@ def output_errors_of(
     if len(core.states.C) == 1 + core.accelerations:
         return of_one_output(errors, norms)
     models = [
-        Lifted(model_states(clamped(part), core.kept).stable_part, None) if part.order else None
+        Lifted(model_states(eliminated(part).system, core.kept).stable_part, None)
+        if part.order
+        else None
         for part in pieces
     ]
     return output_errors(gramians, models, errors, norms)

@@ -22,7 +22,7 @@ from .._gramians.solved import CoreGramians
 from .._jax import compiled, concrete, epsilon, is_traced, raise_if, raise_one_of, warn
 from .._jax.matrices import Matrix, to_device, to_numpy
 from .._systems.band import BandLike
-from .._systems.channels import DRIVE_NAMES, Channels
+from .._systems.channels import DRIVE_NAMES, Channels, column_counts
 from .._systems.defects import DEFECT_ERRORS, Defect
 from .._systems.results import DEFECT_RESULTS, RESULTS, Named, result_of
 from .._systems.second_order import SecondOrderSystem, drives, replace
@@ -108,7 +108,9 @@ def reduce(
     single = as_single(system)
     check_method(single, method)
     weights = checked_output_weights(output_weights, single)
-    solved = solve_or_reuse(single, solver, gramians, throw, keep_unstable, band_hz)
+    solved = solve_or_reuse(
+        single, solver, gramians, throw, keep_unstable, band_hz, _room(single, method)
+    )
     if isinstance(weights, np.ndarray | jax.Array):
         invalid = invalid_output_weights(weights)
         if throw or concrete(invalid) is not None:
@@ -117,6 +119,19 @@ def reduce(
             solved = solved.failing_if(invalid, Defect.INVALID_ARGUMENT)
             weights = jnp.where(invalid, 1, weights)
     return with_labels_of(system, reduce_core(solved, method, throw, freeze_bases, weights))
+
+
+def _room(system: SecondOrderSystem, method: Method) -> float:
+    """How many coordinates kept modes could take, if one is left for the rest."""
+    if (orders := method.order) is None:
+        return np.inf
+    asked = enumerate(orders) if isinstance(orders, Channels) else [(None, orders)]
+    driven = [(c, order) for c, order in asked if c is None or drives(system)[c] is not None]
+    static = method.match_static * column_counts(drives(system)).input
+    spare = (
+        order + 1 - max(1, static, least_order(system, method.formula, c)) for c, order in driven
+    )
+    return min(spare, default=0)
 
 
 def reduce_core(
@@ -176,6 +191,7 @@ def reduce_core(
         estimated=embedding.estimated,
         Vv=projection.Vv if whole_state else None,
         kept=to_device(np.zeros((), np.int32)) if core.kept is None else core.kept.count,
+        slow_modes=0 if core.kept is None else core.kept.rigid - core.kept.free,
         band_hz=gramians.band_hz,
         match_static=static,
         result=result_of(
@@ -191,7 +207,7 @@ def reduce_core(
 
 def with_rigid_count(model: System, core: Core) -> System:
     """A reduced model's own matrices no longer show what was rounding."""
-    count = 0 if core.kept is None else core.kept.rigid
+    count = 0 if core.kept is None else core.kept.free
     if not count:
         return model
 

@@ -13,7 +13,7 @@ from .._jax import is_traced
 from .._jax.matrices import to_device
 from .._systems.band import band_in_words
 from .._systems.channels import DRIVE_NAMES, Channels
-from .._systems.labels import Labels, labelled, labels_of
+from .._systems.labels import Labels, labelled, labels_field, labels_of
 from .._systems.results import RESULTS, result_of
 from .._systems.second_order import require_unbatched
 from .._systems.split import System, parts
@@ -36,8 +36,9 @@ class Reduction(eqx.Module):
         output_errors: For each channel, every output's H2 error over that output's own norm. None
             only for several outputs from a file that does not hold them.
         norms: The full model's H2 norms; with `kept` modes, those of the rest.
-        kept: How many unknowns hold rigid-body, undamped or unstable modes, which are kept exactly.
-            They come first and count towards `order`, in each part of a split model.
+        kept: How many coordinates hold rigid-body, very slow, undamped or unstable modes, which are
+            kept exactly. They come first and count towards `order`, in each part of a split model.
+        slow_modes: How many of those are slow modes, which keep their stiffness.
         singular_values: All of them, largest first. For "state" they are the Hankel singular
             values, two for each unknown. Those of other formulas do not bound the error.
         V: The right basis: x ≈ V x̂.
@@ -80,6 +81,8 @@ class Reduction(eqx.Module):
     match_static: bool = eqx.field(static=True, default=False)
     result: RESULTS = eqx.field(default_factory=lambda: result_of(0, ()))
     output_errors: Channels[Float[Array, " outputs"]] | None = None
+    slow_modes: int = eqx.field(static=True, default=0)
+    _labels: Labels | None = labels_field()
 
     @property
     def order(self) -> int | Channels[int]:
@@ -217,6 +220,11 @@ class Reduction(eqx.Module):
 
     def _kept_in_words(self) -> str:
         kept, rigid = int(self.kept), max(part.rigid_modes or 0 for part in parts(self.model))
+        if self.slow_modes and kept <= rigid + self.slow_modes:
+            modes = "1 mode is" if kept == 1 else f"{kept} modes are"
+            return (
+                f"{modes} far below the rest, and kept exactly. Relative errors refer to the rest."
+            )
         if kept <= rigid:
             modes = "1 rigid-body mode is" if kept == 1 else f"{kept} rigid-body modes are"
             return f"{modes} kept exactly. Relative errors refer to the elastic part."
@@ -229,8 +237,7 @@ class Reduction(eqx.Module):
 
 def with_labels_of(system: System, reduction: Reduction) -> Reduction:
     """The model gets the names of the ports, and the reduction the numbering of the unknowns."""
-    if (labels := labels_of(system)) == Labels():
-        return reduction
+    labels = labels_of(system)
     model = labelled(reduction.model, dataclasses.replace(labels, numbering=None))
     return labelled(dataclasses.replace(reduction, model=model), Labels(numbering=labels.numbering))
 

@@ -14,7 +14,7 @@ def with_force_weights(problem: Problem) -> Problem:
     system = problem.system
     if system.Ca is None:
         return problem
-    return dataclasses.replace(problem, weights=force_weights(system.M, system.Ca))
+    return dataclasses.replace(problem, weights=force_weights(system, system.Ca))
 
 
 def read_from_state(problem: Problem) -> Problem:

@@ -37,7 +37,7 @@ def integrated_error(
     The arguments must be ones that `simulate` takes for both models. Radau's steps resolve the
     output between the times, as the exponential's do not, so it serves here at every size.
     """
-    problems = [posed(system, ts, u, z0, w0, None, False) for system in (full, reduced)]
+    problems = [posed(system, ts, u, z0, w0, None, False)[0] for system in (full, reduced)]
     problems = [in_most_modes(p) if takes_ritz_modes(p.system) else p for p in problems]
     squares, succeeded = _squares(problems, max_steps or max(16**4, 64 * len(problems[0].ts)))
     totals = np.maximum.accumulate(np.asarray(squares).sum(axis=1))

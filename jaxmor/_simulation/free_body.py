@@ -11,39 +11,29 @@ from jaxtyping import Array, Float
 from .._core.kept.anchor import Anchor, anchor_of
 from .._equations.pencil import multiply
 from .._jax import compiled, concrete, moving_like
-from .._jax.matrices import Matrix, place_blocks, to_dense, to_scipy
-from .._structure.digits import written_digits
-from .._structure.rigid import rigid_count
-from .._systems.second_order import SecondOrderSystem, has_sparse, replace
+from .._jax.matrices import Matrix, place_blocks, to_dense
+from .._structure.slow_group import slow_group
+from .._systems.second_order import SecondOrderSystem, bare, has_sparse, replace
 from .._systems.validation import OUTPUT_NAMES
 from .problem import is_small
-from .remembered import remembered
 
 
 def as_free_body(system: SecondOrderSystem) -> SecondOrderSystem:
     """The system itself if it is no such body. A large sparse one gains unknowns, at its end."""
-    count = system.rigid_modes
-    if count is None and (known := concrete((system.M, system.K))) is not None:
-        count = _count_if_rounded(*known)
-    if not count:
+    if not (slow := slow_group(system)).rigid:
         return system
-    anchor = anchor_of(system, count)
+    anchor = anchor_of(system, slow)
     if (left := concrete((anchor.stiffness, anchor.plausible))) is not None:
         if not all(jax.device_get(x).any() for x in left):
             return system
-    return _freed(system, anchor, has_sparse(system) and not is_small(system))
-
-
-@remembered
-def _count_if_rounded(M: Matrix, K: Matrix) -> int:
-    entries = to_scipy(K)
-    return 0 if written_digits(entries) is None else rigid_count(to_scipy(M), entries)
+    return _freed(bare(system), anchor, has_sparse(system) and not is_small(system))
 
 
 @compiled("bordered")
 def _freed(system: SecondOrderSystem, anchor: Anchor, bordered: bool) -> SecondOrderSystem:
     # The term follows K, so that a stiffer body is as free.
-    stiffness = moving_like(anchor.stiffness, anchor.left.T @ multiply(system.K, anchor.right))
+    whole = anchor.left.T @ multiply(system.K, anchor.right)
+    stiffness = moving_like(anchor.stiffness, jnp.where(anchor.drift.any(axis=0), 0, whole))
     springs, dampers = (
         jnp.where(anchor.plausible, anchor.forces @ A, 0) for A in (stiffness, anchor.damping)
     )

@@ -15,11 +15,11 @@ from jaxtyping import Array, Float
 from .._errors import ModelError
 from .._jax import concrete, with_values
 from .._jax.matrices import Matrix, to_dense, to_device, to_scipy
+from .._jax.remembered import remembered
 from .._sparse.units import equilibration
 from .._structure.digits import relative_rounding
-from .._structure.mass import has_singular_mass, null_level
-from .._systems.second_order import SecondOrderSystem, replace
-from .remembered import remembered
+from .._structure.mass import has_singular_mass, null_level, singular_mass
+from .._systems.second_order import SecondOrderSystem
 
 _MOST_CLEANED = 1500  # unknowns, for a dense decomposition
 _DAMPED_AWAY = 256  # a step times a growing pole, from which Radau's method shrinks it
@@ -30,27 +30,29 @@ class _NullMass(NamedTuple):
     doubts: Float[np.ndarray, " n"]  # the mass that rounding may leave on each unknown without it
 
 
-def with_shortest_step(
-    system: SecondOrderSystem,
-) -> tuple[SecondOrderSystem, Float[Array, ""] | None]:
-    """The system to integrate and its shortest safe step; None unless M is known to be singular."""
-    known = concrete(system.M)
-    if known is None or (null := _null_mass(known)) is None:
-        return system, None
-    if null.noise is not None:
-        mass = to_scipy(known).toarray() - null.noise
-        moving = 0 if known is system.M else to_dense(system.M) - to_dense(known)
-        system = replace(system, M=to_device(mass) if known is system.M else mass + moving)
+def mass_and_shortest_step(system: SecondOrderSystem) -> tuple[Matrix, Float[Array, ""] | None]:
+    """The M to integrate with, and the shortest safe step; None unless M is known to be singular."""
+    M, known = system.M, concrete(system.M)
+    if (nominal := singular_mass(system)) is None:
+        return M, None
+    null = (
+        _null_mass(nominal, system.digits, False)
+        if known is None
+        else _of_known(known, system.digits)
+    )
+    if null.noise is not None and known is not None:
+        mass = to_device(nominal.toarray() - null.noise)
+        M = mass if known is M else mass + (to_dense(M) - to_dense(known))
     zero = np.zeros((), system.M.dtype)
     if not null.doubts.any():
-        return system, to_device(zero)
+        return M, to_device(zero)
 
     def shortest(K: Matrix) -> float:
         stiffnesses = abs(to_scipy(K).diagonal())
         stiffnesses = np.where(stiffnesses > 0, stiffnesses, np.inf)
         return _DAMPED_AWAY * np.sqrt(np.max(null.doubts / stiffnesses))
 
-    return system, with_values(shortest, zero, system.K)
+    return M, with_values(shortest, zero, system.K)
 
 
 def refuse_long_steps(shortest: Array | None, cell: Float[Array, ""] | float) -> None:
@@ -64,22 +66,23 @@ def refuse_long_steps(shortest: Array | None, cell: Float[Array, ""] | float) ->
 
 
 @remembered
-def _null_mass(matrix: Matrix) -> _NullMass | None:
-    M = to_scipy(matrix)
-    if not M.shape[0] or not has_singular_mass(M):  # pyright: ignore[reportOptionalSubscript]
-        return None
+def _of_known(M: Matrix, digits: int | None) -> _NullMass:
+    return _null_mass(to_scipy(M), digits, True)
+
+
+def _null_mass(M: sp.csr_array, digits: int | None, clean: bool) -> _NullMass:
     sizes = abs(M).astype(float)
     rows, columns = sizes.sum(axis=1) > 0, sizes.sum(axis=0) > 0
     block = sp.csr_array(M[rows][:, columns])
     # No rounding gives a mass to a zero row or column, and a fluid has only the one or the other.
     fewer = min(rows, columns, key=np.sum)
     square = block if rows.sum() == columns.sum() else sp.csr_array(M[fewer][:, fewer])
-    if not rows.any() or not has_singular_mass(square):
+    if not rows.any() or not has_singular_mass(square, digits):
         return _NullMass(None, np.zeros(len(rows)))
-    noise, level = None, relative_rounding(M)
-    if level > 1e-12 and M.dtype == np.float64 and len(rows) <= _MOST_CLEANED:
+    noise, level = None, relative_rounding(M, digits)
+    if clean and level > 1e-12 and M.dtype == np.float64 and len(rows) <= _MOST_CLEANED:
         noise, level = np.zeros((len(rows), len(rows))), 1e-14
-        noise[np.ix_(rows, columns)] = _along_null_vectors(block, 4 * null_level(M))
+        noise[np.ix_(rows, columns)] = _along_null_vectors(block, 4 * null_level(M, digits))
     # A lumped mass is part of no null vector.
     shared = sizes.sum(axis=1) > 1.01 * sizes.diagonal()
     return _NullMass(noise, level * shared * sizes.diagonal())

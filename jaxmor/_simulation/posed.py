@@ -3,20 +3,21 @@
 import dataclasses
 from collections.abc import Callable
 
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 
-from .._core.supports import clamped
 from .._dynamics.ritz.stand_in import all_dense, takes_ritz_modes
 from .._jax import is_eager
-from .._structure.constraints.multipliers import without_multipliers
-from .._systems.second_order import SecondOrderSystem, has_sparse
+from .._jax.remembered import remembered
+from .._structure.eliminate import eliminated
+from .._structure.slow_group import rigid_count
+from .._systems.labels import with_fields
+from .._systems.second_order import SecondOrderSystem, bare, has_sparse, replace
 from .._systems.split import SplitSystem, System, as_single
 from .._systems.validation import require_output
 from .accelerations import with_force_weights
 from .free_body import as_free_body
-from .null_mass import refuse_long_steps, with_shortest_step
+from .null_mass import mass_and_shortest_step, refuse_long_steps
 from .problem import Problem, make_problem
-from .remembered import remembered
 from .stepping import cell_count
 
 _merged = remembered(as_single)
@@ -25,21 +26,33 @@ _merged = remembered(as_single)
 def posed(
     system: System, ts: ArrayLike, u: object, z0: object, w0: object, jump_ts: object, states: bool
 ) -> tuple[Problem, Callable[[Array], Array]]:
-    """Its unknowns begin with the user's. Only a large model keeps its `ModalDamping`."""
+    """Also the map from its states to the user's. Only a large model keeps its `ModalDamping`."""
     single = (_merged if isinstance(system, SplitSystem) and is_eager() else as_single)(system)
     require_output(vars(single))
-    # Imposed first, multipliers add nothing to the dampers, which are best few.
-    held = clamped(without_multipliers(single) if takes_ritz_modes(single) else single)
-    problem = make_problem(held, ts, u, z0, w0, jump_ts, states)
-    if not held.order or takes_ritz_modes(held):
-        return problem, lambda x: x
-    cleaned, shortest = with_shortest_step(all_dense(held))
+    free = eliminated(single)
+    held = free.system
+
+    def expanded(states: Float[Array, "times dofs"]) -> Float[Array, "times n"]:
+        return (
+            free.expanded(states[:, : held.order].T).T
+            if free.constraints
+            else states[:, : held.order]
+        )
+
+    problem = make_problem(bare(held), ts, u, z0, w0, jump_ts, states)
+    if not held.order:
+        return problem, expanded
+    if takes_ritz_modes(held):
+        counted = replace(bare(held), rigid_modes=rigid_count(held), digits=held.digits)
+        return dataclasses.replace(problem, system=counted), expanded
+    dense = all_dense(held)
+    M, shortest = mass_and_shortest_step(dense)
     if shortest is not None:
         refuse_long_steps(shortest, (problem.ts[-1] - problem.ts[0]) / cell_count(len(problem.ts)))
-    problem = dataclasses.replace(problem, system=as_free_body(cleaned), shortest=shortest)
-    return with_force_weights(
-        dataclasses.replace(problem, orders=_orders(system, held, problem))
-    ), lambda x: x[:, : held.order]
+    freed = as_free_body(with_fields(dense, M=M))
+    problem = with_force_weights(dataclasses.replace(problem, system=freed, shortest=shortest))
+    orders = _orders(system, single, problem)
+    return dataclasses.replace(problem, system=bare(freed), orders=orders), expanded
 
 
 def _orders(given: System, held: SecondOrderSystem, problem: Problem) -> tuple[int, ...] | None:

@@ -22,9 +22,10 @@ from .._sparse.lu import factorise
 from .._systems.damping_forms import with_dampers_only, with_ratios_of
 from .._systems.labels import Numbering, labelled, labels_of
 from .._systems.one_sided import KEEP_ALL
-from .._systems.second_order import SecondOrderSystem
+from .._systems.second_order import SecondOrderSystem, replace
 from .._systems.split import System, as_single
 from .._systems.validation import OUTPUT_NAMES
+from .constrain import ties_of
 from .mass import has_singular_mass
 
 # Past this share of nonzero entries, the result is stored dense.
@@ -59,6 +60,8 @@ def condense(system: System) -> SecondOrderSystem:
     if (found := _condensed(plain)) is None:
         return system
     result, kept, T = found
+    if (ties := system._ties) is not None and not ties.G[:, ~kept].nnz:
+        result = replace(result, _ties=ties_of([ties.G[:, kept]], result.K))
     labels = labels_of(system)
     before = labels.numbering or Numbering(system.order, np.arange(system.order))
     rows, T = np.asarray(before.rows), sp.coo_array(T)
@@ -79,7 +82,7 @@ def _condensed(
     if system.order and not columns.any():
         raise ModelError("M is zero, so no unknown would remain. Export the mass matrix again.")
     block = sp.csr_array(to_scipy(system.M)[rows][:, columns])
-    if rows.sum() != columns.sum() or (system.order and has_singular_mass(block)):
+    if rows.sum() != columns.sum() or (system.order and has_singular_mass(block, system.digits)):
         raise ModelError(
             "M is singular, but not only through zero rows and columns: some combination of "
             f"unknowns has no mass. {_NO_NEED}"
@@ -120,7 +123,9 @@ def _condensed(
             matrix = (matrix + matrix.T) / 2
         result[name] = matrix if sparse and is_sparse(getattr(system, name)) else matrix.toarray()
     matrices = {name: matrix.astype(system.M.dtype) for name, matrix in result.items()}
-    small = SecondOrderSystem(**matrices, rigid_modes=system.rigid_modes, triangular=KEEP_ALL)
+    small = SecondOrderSystem(
+        **matrices, rigid_modes=system.rigid_modes, digits=system.digits, triangular=KEEP_ALL
+    )
     return small, columns, T
 
 

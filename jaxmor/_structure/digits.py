@@ -1,66 +1,63 @@
-"""How far the program that wrote a matrix may have rounded its entries."""
+"""How far a matrix's entries may be off, by floating point and by the digits it was printed with."""
 
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float
 
-FEWEST_DIGITS = 6  # shorter numbers were typed, and are exact
-_MOST_DIGITS = 15
-_SAMPLE = 4096
-_ASSEMBLY = 8  # units of rounding that summing up elements leaves in an entry
+_ASSEMBLY = 8  # units of rounding that summing up elements leaves in an entry, at the worst
+_DEVIATIONS = 4  # times the root sum of squares of the bounds: seven standard deviations
 
 
-def written_digits(matrix: sp.csr_array) -> int | None:
-    """The decimal digits that most entries were cut to; None for typed or unrounded numbers."""
-    values = _distinct(matrix)
-    if not values.size or matrix.dtype != np.float64:
-        return None
-    mantissas = values / 10 ** np.floor(np.log10(values))
-    scaled = mantissas * 10.0 ** np.arange(_MOST_DIGITS)[:, None]
-    # Some slack lets a change of units by a power of ten keep the digits.
-    fits = abs(scaled - np.round(scaled)) <= 2 * np.finfo(float).eps * scaled
-    lengths = np.sort(np.where(fits.any(axis=0), fits.argmax(axis=0) + 1, _MOST_DIGITS + 1))
-    # Round numbers may be among the rounded ones, and sums of two are a little longer.
-    long = lengths[lengths >= FEWEST_DIGITS - 1]
-    if 2 * len(long) <= len(lengths) and len(long) < 3:
-        return None
-    digits = int(long[len(long) // 2])
-    # Products of typed numbers end too, but each at a length of its own.
-    alike = np.mean((long == digits) | (long == digits - 1)) >= 0.7
-    return digits if alike and FEWEST_DIGITS <= digits < _MOST_DIGITS else None
+def relative_rounding(matrix: sp.csr_array, digits: int | None) -> float:
+    """The largest share of an entry that `entry_rounding` gives."""
+    # In float32 there is no room for a margin: ordinary models come near its rounding.
+    floating = unit_rounding(matrix) * (1 if matrix.dtype == np.float32 else _ASSEMBLY)
+    return floating + (0 if digits is None else 5 * 10.0**-digits)
 
 
-def entry_rounding(matrix: sp.csr_array) -> sp.csr_array:
-    """The most that each entry may be off by: half its last digit, and the rounding of sums."""
-    sizes, digits = np.abs(matrix.data).astype(float), written_digits(matrix)
-    rounding = _ASSEMBLY * _epsilon(matrix) * sizes
+def unit_rounding(matrix: sp.csr_array) -> float:
+    """What storing an entry may change it by, and in float64 one operation more."""
+    return 2.0**-24 if matrix.dtype == np.float32 else 2.0**-52
+
+
+def entry_rounding(matrix: sp.csr_array, digits: int | None) -> sp.csr_array:
+    """The most that each entry may be off by."""
+    return relative_rounding(matrix, None) * abs(matrix).astype(float) + print_rounding(
+        matrix, digits
+    )
+
+
+def print_rounding(matrix: sp.csr_array, digits: int | None) -> sp.csr_array:
+    """Half of each entry's last digit, in the matrix's own pattern."""
+    halves = np.zeros(len(matrix.data))
     if digits is not None:
         with np.errstate(divide="ignore"):
-            rounding += 0.5 * 10 ** (np.floor(np.log10(sizes)) + 1 - digits)
-    return sp.csr_array((rounding, matrix.indices, matrix.indptr), shape=matrix.shape)
+            halves = 0.5 * 10 ** (np.floor(np.log10(abs(matrix.data).astype(float))) + 1 - digits)
+    return sp.csr_array((halves, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
-def relative_rounding(matrix: sp.csr_array) -> float:
-    """The largest share of an entry that `entry_rounding` gives."""
-    digits = written_digits(matrix)
-    return _ASSEMBLY * _epsilon(matrix) + (0 if digits is None else 5 * 10.0**-digits)
+def rounding_scatter(
+    A: sp.csr_array, bounds: Float[np.ndarray, " entries"], left: np.ndarray, right: np.ndarray
+) -> float:
+    """The root sum of squares of the most that each entry's rounding does to leftᵀ A right.
+
+    Entries with the same digits were rounded alike, as on a regular mesh, and add up first.
+    """
+    rows = np.repeat(np.arange(len(left)), np.diff(A.indptr))
+    terms = left[rows] * right[A.indices] * bounds * np.sign(A.data)
+    alike = np.unique(abs(np.frexp(A.data)[0]), return_inverse=True)[1]
+    return float(np.linalg.norm(np.bincount(alike, terms)))
 
 
-def _epsilon(matrix: sp.csr_array) -> float:
-    """That of float32 also for entries that were once stored in it, unless they are round."""
-    values = _distinct(matrix)
-    with np.errstate(over="ignore"):
-        single = values.astype(np.float32)
-    last_bits = single.view(np.uint32) & 0xF
-    once_single = (single == values).all() and np.count_nonzero(last_bits) > max(len(values) / 2, 2)
-    # In float32 there is no room for a margin: ordinary models come near its rounding.
-    return 2.0**-24 / _ASSEMBLY if once_single or matrix.dtype == np.float32 else 2.0**-52
-
-
-def _distinct(matrix: sp.csr_array) -> Float[np.ndarray, " values"]:
-    """A sample of the sizes, without the remainders of terms that cancelled."""
-    stride = 1 + len(matrix.data) // _SAMPLE
-    places = np.arange(0, len(matrix.data), stride)
-    places += np.random.default_rng(0).integers(stride, size=len(places))
-    values = np.unique(np.abs(matrix.data[places[places < len(matrix.data)]]).astype(float))
-    return values[(values > 1e-290) & np.isfinite(values)]
+def likely_rounding(
+    A: sp.csr_array, digits: int | None, left: np.ndarray, right: np.ndarray
+) -> float:
+    """Of leftᵀ A right. The worst case would need every entry to be rounded the same way."""
+    floating = unit_rounding(A) * float(abs(left) @ (abs(A) @ abs(right)))
+    if digits is None:
+        return floating
+    bounds = print_rounding(A, digits)
+    # Entries that cancel in equal pairs show in neither sum alone.
+    apart = float(2 * left**2 @ (bounds.power(2) @ right**2)) ** 0.5
+    likely = _DEVIATIONS * max(apart, rounding_scatter(A, bounds.data, left, right))
+    return floating + min(likely, float(abs(left) @ (bounds @ abs(right))))

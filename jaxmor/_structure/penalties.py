@@ -1,85 +1,190 @@
 """Finds supports that a finite-element program gives as huge entries on K's diagonal.
 
-A penalty of 1e30 puts a pole so far out that rounding in it swamps the structure's own. So such an
-unknown is held at zero instead, as the penalty means it to be. Shapes must not depend on values, so
-it stays in the matrices, as an ordinary oscillator that is coupled to nothing.
+A penalty of 1e30 puts a pole so far out that rounding in it swamps the structure's own. So its
+degree of freedom is held at zero instead, as the penalty means it to be. The test is written in
+JAX, because it also serves traced values that came with no structure.
 """
-
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 from jax import lax
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Bool, Float
 
-from .._jax import concrete, diagonal_of, epsilon
-from .._jax.matrices import Matrix, stored_entries, to_scipy
+from .._jax import batch_any, compiled, concrete, diagonal_of, epsilon
+from .._jax.matrices import Matrix, host_diagonal, stored_entries
+from .._systems.damping_forms import with_dampers_only, with_ratios_of
+from .._systems.second_order import SecondOrderSystem, bare, replace
+from .._systems.validation import OUTPUT_NAMES
+from .mass import singular_mass
 
-# Gaps in Kᵢᵢ/Mᵢᵢ that no mode of a structure has, and that no model of any kind has.
-WIDE_GAP, EXTREME_GAP = 6e9, 4.5e15
+Mask = Bool[Array, " n"]
 
-
-class Penalties(NamedTuple):
-    """Unknowns that could be held at zero with no effect on the others."""
-
-    gaps: Float[Array, " n"]  # how far Kᵢᵢ/Mᵢᵢ stands above the rest; zero for any other unknown
-    attached: Bool[Array, " n"]  # by K, as strongly as an element attaches its nodes
+# Gaps in Kᵢᵢ/Mᵢᵢ: that no mode of a structure has; that float64 cannot span; and that no
+# rounding of a rigid-body mode leaves below the elastic ones.
+_WIDE_GAP, _EXTREME_GAP, _ABSOLUTE_GAP = 6e9, 4.5e15, 3e23
+_HOLDING_ERROR = 0.625  # as a power of eps: holding a penalty errs by the inverse of its gap
+_DWARFED = 4  # times the share of its diagonal that a true penalty leaves its couplings
+_ATTACHED = 0.01  # of the lowest Kᵢᵢ/Mᵢᵢ: an element couples its nodes more, and rounding less
+_RIGID = 6  # the coordinates of one body, or of one interface node
+# Shares of a column's largest free entry, in the units of energy, that count.
+_PORT_SHARE, _INITIAL_SHARE = 1e-8, 1e-3
+_RELIED_ON = 40  # times the share of a port that holding may lose
+_STANDS_OUT = 100  # a penalty that stays in K, over its own row and over the structure
+_MOSTLY = 10  # times a port's other entries, from which it lies on that penalty
 
 
 def least_gap(matrix: Matrix) -> float:
-    """How far Kᵢᵢ/Mᵢᵢ must stand above the rest: 6e9 in float64. Holding errs by its inverse."""
-    return epsilon(matrix) ** -0.625
+    """How far Kᵢᵢ/Mᵢᵢ must stand above the rest: 6e9 in float64."""
+    return epsilon(matrix) ** -_HOLDING_ERROR
 
 
 def may_have_penalties(M: Matrix, K: Matrix) -> bool:
     """A quick necessary test, which spares ordinary models any compilation."""
     if (known := concrete((M, K))) is None:
         return M.shape[0] > 1
-    mass, stiffness = (
-        to_scipy(A).diagonal() if isinstance(A, BCOO) else np.diagonal(np.asarray(A)) for A in known
-    )
+    mass, stiffness = map(host_diagonal, known)
     with np.errstate(all="ignore"):
-        squares = abs(stiffness.astype(float) / mass)
-        return bool((squares > least_gap(K) * squares.min(initial=np.inf)).any())
+        ratios = abs(stiffness / mass)
+        return bool((ratios > least_gap(K) * ratios.min(initial=np.inf)).any())
 
 
-def find_penalties(M: Matrix, D: Matrix, K: Matrix) -> Penalties:
-    """The stable unknowns far above the rest in Kᵢᵢ/Mᵢᵢ whose diagonal dwarfs their row and column.
+@compiled("free_vibration")
+def held_by_penalties(system: SecondOrderSystem, free_vibration: bool) -> Mask:
+    """Those that can be held with no effect on the response. D must be a matrix."""
+    M, D, K = system.M, system.D, system.K
+    gaps, attached, coupled = _candidates(M, D, K)
+    held, rest = gaps > 0, jnp.sum(gaps == 0)
+    inertias, roots = (jnp.sqrt(abs(_diagonal(A))) for A in (M, K))
+
+    def stands_out(matrix: Array | None, scales: Array, share: float) -> Mask:
+        """Where a held entry exceeds this share of the largest free one in its column."""
+        if matrix is None:
+            return jnp.zeros_like(held)
+        sizes = abs(lax.stop_gradient(matrix)) * scales[:, None]
+        free = jnp.max(jnp.where(held[:, None], 0, sizes), axis=0)
+        return held & ~(sizes <= share * free).all(axis=1)
+
+    def relied_on(port: Array | None) -> Float[Array, " n"]:
+        """The largest entry of each held row that an input or an output lies on; else zero.
+
+        A 1 beside other columns only picks the row, as when all of them are outputs.
+        """
+        if port is None or not port.size:
+            return jnp.zeros_like(roots)
+        sizes = abs(lax.stop_gradient(port))
+        largest = jnp.max(sizes, axis=1, keepdims=True)
+        picks = (sizes == 1) & (jnp.sum(sizes, axis=0) == 1)
+        columns = jnp.hstack([largest, jnp.where(picks, 0, sizes)])
+        found = stands_out(columns, 1 / roots, _RELIED_ON * least_gap(K) ** -0.5)
+        return jnp.where(found, largest[:, 0], 0)
+
+    ports = system.B, *(None if C is None else C.T for C in (system.C, system.Cv, system.Ca))
+    driven, *seen = (stands_out(port, 1 / inertias, _PORT_SHARE) for port in ports)
+    started = stands_out(system.X0, roots, _INITIAL_SHARE) | stands_out(
+        system.V0, inertias, _INITIAL_SHARE
+    )
+    # For a row with a response of its own we must be surer that it is a support.
+    responds = driven & jnp.stack(seen).any(axis=0) | started
+    used = responds & (gaps < jnp.where(attached, _WIDE_GAP, _EXTREME_GAP)) | started & ~attached
+    # An oscillator's peak velocity is its force over its damper, however stiff it is.
+    used |= driven & (seen[1] | seen[2]) & ~coupled
+    # Base motion, a reaction force, or the deflection of a stiff spring.
+    entries = jnp.stack(list(map(relied_on, ports))).max(axis=0)
+    used |= (entries != 0) & ((gaps < _EXTREME_GAP) | ~(entries * _EXTREME_GAP <= roots**2))
+    if free_vibration:
+        used &= ~(attached & (gaps >= _WIDE_GAP))
+    # In modal coordinates, and in a superelement with one interface node, every elastic mode stands
+    # as far above the rigid-body modes' rounding.
+    modal = (rest <= max(_RIGID, system.rigid_modes or 0)) & (
+        ~attached | (jnp.sum(held & responds) > jnp.maximum(rest, 3))
+    )
+    if system.rigid_modes:
+        frequencies = roots / inertias
+        level = jnp.max(jnp.where(held, frequencies / jnp.sqrt(gaps), 0))  # that they stand above
+        modal |= jnp.minimum(rest, jnp.sum(~(frequencies > 2 * level))) <= system.rigid_modes
+    used |= held & modal & (gaps < _ABSOLUTE_GAP)
+    # One verdict for a whole batch lets a sweep over X0 or B still share its decomposition.
+    return held & ~batch_any(used.any())
+
+
+def _candidates(M: Matrix, D: Matrix, K: Matrix) -> tuple[Float[Array, " n"], Mask, Mask]:
+    """The stable rows far above the rest in Kᵢᵢ/Mᵢᵢ whose diagonal dwarfs their row and column.
 
     A stiff part of the structure fails the last test, and so does a light node that follows its
-    neighbours through a spring or a damper.
+    neighbours through a spring or a damper. Returns how far they stand above, or zero; whether K
+    attaches them as an element does; and whether any matrix couples them at all.
     """
-    mass, damping, stiffness = map(diagonal, (M, D, K))
+    mass, damping, stiffness = map(_diagonal, (M, D, K))
     roots, inertias, step = jnp.sqrt(abs(stiffness)), jnp.sqrt(abs(mass)), least_gap(K) ** 0.5
     frequencies, ones = roots / inertias, jnp.ones_like(mass)
-    dominant = jnp.maximum(_coupling(K, roots), _coupling(K, ones) / abs(stiffness)) <= 4 / step
+    springs = _coupling(K, ones)
+    dominant = jnp.maximum(_coupling(K, roots), springs / abs(stiffness)) <= _DWARFED / step
     dominant &= (jnp.sign(mass) * stiffness > 0) & (jnp.sign(mass) * damping >= 0)
 
     # The rest ends below a wide gap. Penalties of mixed sizes leave none, but are attached.
-    ladder, highest_free = jnp.sort(frequencies), jnp.max(jnp.where(dominant, 0, frequencies))
-    lower, upper = ladder[:-1], ladder[1:]
+    rising, highest_free = jnp.sort(frequencies), jnp.max(jnp.where(dominant, 0, frequencies))
+    lower, upper = rising[:-1], rising[1:]
     wide = (upper >= step * lower) & (lower >= highest_free) & (lower > 0)
     below_gap = jnp.min(jnp.where(wide, lower, jnp.inf), initial=jnp.inf)
     top = jnp.where(highest_free > 0, highest_free, below_gap)
-    attached = _coupling(K, inertias) >= 0.01 * ladder[0] ** 2
+    attached = (springs > 0) & (_coupling(K, inertias) >= _ATTACHED * rising[0] ** 2)
     rest = jnp.where(attached, top, below_gap)
 
     dynamic = jnp.sqrt(abs(stiffness) + top * abs(damping) + top * abs(mass) * top)
     swayed = top * (_coupling(D, dynamic) + top * _coupling(M, dynamic))
-    found = dominant & (frequencies >= step * rest) & (swayed <= 4 / step)
-    return Penalties(jnp.where(found, (frequencies / rest) ** 2, 0), attached)
+    found = dominant & (frequencies >= step * rest) & (swayed <= _DWARFED / step)
+    gaps = jnp.where(found, (frequencies / rest) ** 2, 0)
+    # Where K couples nothing there is no mesh to support, and a fast row is a mode.
+    gaps = jnp.where(attached | (highest_free > 0) | (gaps >= _ABSOLUTE_GAP), gaps, 0)
+    return gaps, attached, (springs > 0) | (swayed > 0)
 
 
-def detached(M: Matrix, D: Matrix, K: Matrix, held: Bool[Array, " n"]) -> list[Matrix]:
-    """The oscillators copy the most damped free unknown, which keeps Rayleigh damping exact."""
-    diagonals = mass, damping, stiffness = [diagonal(A) for A in (M, D, K)]
+def with_penalties_detached(system: SecondOrderSystem) -> SecondOrderSystem:
+    """For traced values, whose shapes cannot change: each support becomes an idle oscillator."""
+    if not may_have_penalties(system.M, system.K):
+        return system
+    # Holding by a traced K would make M traced too, and a singular one must stay known.
+    if (M := singular_mass(system)) is not None and (
+        concrete(system.K) is None or not M.diagonal().all()
+    ):
+        return system
+    plain = replace(bare(with_dampers_only(system)), rigid_modes=system.rigid_modes)
+    return with_ratios_of(system, replace(detached(plain, False)[0], digits=system.digits))
+
+
+@compiled("free_vibration")
+def detached(system: SecondOrderSystem, free_vibration: bool) -> tuple[SecondOrderSystem, Mask]:
+    """The oscillators copy the most damped free row, which keeps Rayleigh damping exact."""
+    held, square = held_by_penalties(system, free_vibration), (system.M, system.D, system.K)
+    diagonals = mass, damping, stiffness = [_diagonal(A) for A in square]
     usable = ~held & (jnp.sign(mass) * stiffness > 0)
     copied = jnp.argmax(jnp.where(usable, damping / mass, -jnp.inf))
-    return [_detach(A, held, own[copied]) for A, own in zip((M, D, K), diagonals, strict=True)]
+    fields = {
+        k: _detach(A, held, own[copied]) for k, A, own in zip("MDK", square, diagonals, strict=True)
+    }
+    for name in ("B", "X0", "V0", *OUTPUT_NAMES):
+        if (matrix := getattr(system, name)) is not None:
+            fields[name] = jnp.where(held if name in OUTPUT_NAMES else held[:, None], 0, matrix)
+    return replace(system, **fields), held
 
 
-def diagonal(A: Matrix) -> Float[Array, " n"]:
+def loaded_penalty(K: sp.csr_array, ports: Float[np.ndarray, "count n"]) -> float:
+    """The stiffest penalty left in K on which one of these rows lies, over the structure; or 0."""
+    diagonal = np.abs(K.diagonal())
+    coupling = abs(K - sp.diags_array(K.diagonal())).sum(axis=1)
+    dominant = diagonal > _STANDS_OUT * coupling
+    if dominant.all():
+        return 0.0
+    structure = (diagonal + coupling)[~dominant].max()
+    penalised = dominant & (coupling > 0) & (diagonal > _STANDS_OUT * structure)
+    elsewhere = abs(ports[:, ~penalised]).max(axis=1, keepdims=True)
+    used = penalised & (abs(ports) > _MOSTLY * elsewhere).any(axis=0)
+    return float(diagonal[used].max(initial=0) / (structure or np.inf))
+
+
+def _diagonal(A: Matrix) -> Float[Array, " n"]:
     """Without its derivative."""
     A = lax.stop_gradient(A)
     if not isinstance(A, BCOO):
@@ -89,7 +194,7 @@ def diagonal(A: Matrix) -> Float[Array, " n"]:
 
 
 def _coupling(A: Matrix, scales: Float[Array, " n"]) -> Float[Array, " n"]:
-    """The largest |Aᵢⱼ|/(sᵢ sⱼ) off the diagonal, in each unknown's row and column."""
+    """The largest |Aᵢⱼ|/(sᵢ sⱼ) off the diagonal, in each row and its column."""
     A = lax.stop_gradient(A)
     if not isinstance(A, BCOO):
         skipped = jnp.eye(len(A), dtype=bool) | (A == 0)

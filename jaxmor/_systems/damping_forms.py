@@ -1,10 +1,9 @@
 """A system with `ModalDamping` as one whose D is a matrix."""
 
 import numpy as np
-import scipy.sparse as sp
 
 from .._jax import concrete
-from .._jax.matrices import Matrix, as_matrix, is_sparse
+from .._jax.matrices import Matrix, zeros_like_matrix
 from .modal_damping import ModalDamping, with_dampers
 from .second_order import SecondOrderSystem, replace
 
@@ -15,9 +14,7 @@ def with_dampers_only(system: SecondOrderSystem) -> SecondOrderSystem:
         return system
     if system.D.dampers is not None:
         return replace(system, D=system.D.dampers)
-    shape, dtype = (system.order, system.order), np.dtype(system.K.dtype)
-    zeros = sp.csr_array(shape, dtype=dtype) if is_sparse(system.K) else np.zeros(shape, dtype)
-    return replace(system, D=as_matrix("D", zeros, dtype))
+    return replace(system, D=zeros_like_matrix(system.K))
 
 
 def with_ratios_of(given: SecondOrderSystem, changed: SecondOrderSystem) -> SecondOrderSystem:

@@ -11,6 +11,7 @@ from .._equations.solve import NOT_CONVERGED
 from .._errors import (
     COUNT_HINT,
     KEEP_HINT,
+    STRUCTURE_HINT,
     ArgumentError,
     JaxmorError,
     ModelError,
@@ -72,8 +73,8 @@ _MESSAGES: dict[Defect, JaxmorError] = {
     ),
     Defect.SINGULAR_M: ModelError(
         "M is singular, and its massless motions could not be resolved. Under jit or vmap that "
-        "needs a known M: let the function close over it. Else M is zero, or some motion meets "
-        "no mass, damping or stiffness at all: check the export."
+        f"needs their structure: {STRUCTURE_HINT}. Else M is zero, or some motion meets no mass, "
+        "damping or stiffness at all: check the export."
     ),
     Defect.FEEDTHROUGH: ModelError(
         "A force passes to an output at once, through a motion that has no mass, so the H2 norm "
@@ -96,7 +97,8 @@ _MESSAGES: dict[Defect, JaxmorError] = {
     Defect.SINGULAR_K: UnstableError(
         "K is singular to working precision. If the structure is supported, the mesh is too fine "
         "for this precision: use float64, or fewer elements. If it has rigid-body modes, they "
-        f"could not be counted, as they never can under jit or vmap: {COUNT_HINT}."
+        f"could not be counted: {COUNT_HINT}. Under jit or vmap they never can, unless you "
+        f"{STRUCTURE_HINT}."
     ),
     Defect.NO_DAMPING: UnstableError(
         "D is zero: with no damping no motion decays. Add some: jm.ModalDamping(0.02) in place of "
@@ -152,6 +154,13 @@ DEFECT_ERRORS = tuple(
     )
     for defect in Defect
 )
+
+
+def refusal(defect: Defect, detail: str = "") -> JaxmorError:
+    """The error that every route gives for `defect`, with `detail` between cause and remedy."""
+    error = DEFECT_ERRORS[defect - 1]
+    cause, stop, remedy = str(error).partition(". ")
+    return type(error)(" ".join(filter(None, (cause + stop.strip(), detail, remedy))))
 
 
 def first_defect(found: Mapping[Defect, Bool[ArrayLike, ""]], *earlier: Array) -> Int[Array, ""]:

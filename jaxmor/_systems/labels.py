@@ -1,15 +1,15 @@
 """Names of a model's ports, and where its unknowns stand in the file that it came from.
 
-Labels are no part of the pytree: flattening drops them. So they never change a tree's structure
-or cause a compilation, and a cached one can never return another model's. Inside and after `jit`
-and `vmap` they are absent.
+Labels are static data of a pytree, so they pass through `tree.map`, `jit` and `vmap`. The solvers
+get a system without them, and so compile once for all.
 """
 
 import collections
 import dataclasses
 from collections.abc import Iterable
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -52,7 +52,7 @@ class Numbering:
         return jnp.moveaxis(whole.at[..., np.asarray(self.rows)].set(values), -1, axis)
 
     def __eq__(self, other: object) -> bool:
-        return (
+        return self is other or (
             isinstance(other, Numbering)
             and (self.size, self.names) == (other.size, other.names)
             and np.array_equal(self.rows, other.rows)
@@ -75,22 +75,25 @@ class Labels:
     numbering: Numbering | None = None
 
 
-class _Fields(dict[str, object]):
-    """A module's `__dict__`. Labels ride on it, not in it: Equinox counts its entries."""
-
-    labels = Labels()
-
-
 def labels_of(x: object) -> Labels:
-    fields = getattr(x, "__dict__", None)
-    return fields.labels if isinstance(fields, _Fields) else Labels()
+    return getattr(x, "_labels", None) or Labels()
 
 
 def labelled(x: T, labels: Labels) -> T:
     """A shallow copy of a module, which carries these labels and no others."""
-    copy, fields = object.__new__(type(x)), _Fields(vars(x))
-    fields.labels = labels
-    object.__setattr__(copy, "__dict__", fields)
+    return with_fields(x, _labels=None if labels == Labels() else labels)
+
+
+def labels_field() -> Any:
+    """For a module's `_labels`."""
+    return eqx.field(static=True, default=None, repr=False, kw_only=True)
+
+
+def with_fields(x: T, **fields: object) -> T:
+    """A copy of a module with some fields exchanged, unchecked. One that it lacks is None."""
+    copy = object.__new__(type(x))
+    for field in dataclasses.fields(cast(Any, x)):
+        object.__setattr__(copy, field.name, fields.get(field.name, getattr(x, field.name, None)))
     return copy
 
 

@@ -13,6 +13,7 @@ from .._errors import ArgumentError, ModelError
 from .._jax import is_traced, report_if, warn
 from .._jax.matrices import Matrix, MatrixLike, common_dtype, to_device, to_scipy
 from .affine import Affine
+from .labels import Labels, labels_field, with_fields
 from .modal_damping import ModalDamping, fitted_damping, with_dampers
 from .one_sided import Answers, Triangular, as_answered, checked_answers, require_answers
 from .ports import NamedPorts, keeping_labels
@@ -81,6 +82,7 @@ class ParametricSystem(NamedPorts):
     lower: Design | None
     upper: Design | None
     rigid_modes: int | None = eqx.field(static=True)
+    _labels: Labels | None = labels_field()
 
     def __init__(
         self,
@@ -107,7 +109,7 @@ class ParametricSystem(NamedPorts):
             setattr(self, name, found.get(name))
         if isinstance(D, ModalDamping):
             self.D = with_dampers(fitted_damping(with_dampers(D, None), n, dtype), self.D)
-        self.lower = self.upper = None
+        self.lower = self.upper = self._labels = None
         self.rigid_modes = checked_rigid_count(rigid_modes, n)
         require_output(found)
         check_outputs(found)
@@ -166,11 +168,7 @@ def with_varying(
     family: ParametricSystem, matrices: Mapping[str, Varying], **others: object
 ) -> ParametricSystem:
     """A copy with these `varying_matrices` and other fields, unchecked and with no labels."""
-    fields = _with_ratios(family, matrices) | others
-    copy = object.__new__(ParametricSystem)
-    for name in ParametricSystem.__dataclass_fields__:
-        object.__setattr__(copy, name, fields.get(name, getattr(family, name)))
-    return copy
+    return with_fields(family, **_with_ratios(family, matrices) | others, _labels=None)
 
 
 def system_at(family: ParametricSystem, p: PyTree) -> SecondOrderSystem:

@@ -6,7 +6,7 @@ from typing import Self, TypeVar
 
 import equinox as eqx
 
-from .labels import Labels, labelled, labels_of, named
+from .labels import labelled, labels_of, named
 
 T = TypeVar("T")
 
@@ -16,7 +16,7 @@ class NamedPorts(eqx.Module):
 
     @property
     def input_labels(self) -> tuple[str, ...] | None:
-        """The names of the inputs, or None. Labels do not pass through `jit` or `vmap`."""
+        """The names of the inputs, or None."""
         return labels_of(self).inputs
 
     @property
@@ -44,5 +44,4 @@ class NamedPorts(eqx.Module):
 
 def keeping_labels(given: object, result: T, **changes: None) -> T:
     """`result` with the labels of `given`, but for those that `changes` drops."""
-    labels = dataclasses.replace(labels_of(given), **changes)
-    return result if labels == Labels() else labelled(result, labels)
+    return labelled(result, dataclasses.replace(labels_of(given), **changes))

@@ -1,7 +1,9 @@
 """The second-order system."""
 
+import dataclasses
 from collections.abc import Sequence
 from types import EllipsisType
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,14 +13,25 @@ from jaxtyping import Array, Complex, Float
 
 from .._errors import ArgumentError, ModelError
 from .._jax import require_count
-from .._jax.matrices import Matrix, MatrixLike, common_dtype, is_sparse, place_blocks, to_device
+from .._jax.matrices import (
+    Matrix,
+    MatrixLike,
+    common_dtype,
+    is_sparse,
+    place_blocks,
+    to_device,
+    zeros_like_matrix,
+)
 from .affine import Affine
-from .channels import DRIVE_NAMES, Channels
+from .channels import DRIVE_NAMES, Channels, column_counts
+from .constraints import Constraints
 from .first_order import FirstOrder, from_companion
+from .labels import Labels, labels_field, with_fields
 from .modal_damping import ModalDamping, fitted_damping, shared_ratios, with_dampers
 from .one_sided import KEEP_ALL, Triangular, as_answered, checked_answers, require_answers
 from .ports import NamedPorts, keeping_labels
 from .shorthands import solver
+from .structure import Structure
 from .validation import (
     OUTPUT_NAMES,
     check_outputs,
@@ -41,7 +54,8 @@ class SecondOrderSystem(NamedPorts):
 
     Args:
         M: The mass matrix, n by n.
-        D: The damping matrix, n by n, or a `ModalDamping`, which is kept as it is.
+        D: The damping matrix, n by n, or a `ModalDamping`, which is kept as it is. None is no
+            damping, which serves for modes and `analyse`.
         K: The stiffness matrix, n by n.
         B: The forces of the inputs, n by inputs.
         C: The outputs' share of the positions, outputs by n.
@@ -49,9 +63,13 @@ class SecondOrderSystem(NamedPorts):
         X0: The shapes in which the structure may start displaced, one a column.
         V0: The shapes in which it may start moving, one a column.
         Ca: The outputs' share of the accelerations, outputs by n.
-        rigid_modes: How many of the slowest modes are rigid-body modes. None finds that from M and
-            K, which needs their values: give it where `jit` or `vmap` traces them, and where
-            rounding could hide a soft suspension. 0 takes every mode as elastic.
+        rigid_modes: How many of the slowest modes are rigid-body modes, whatever stiffness K gives
+            them. 0 takes every mode as elastic. None leaves it to the analysis.
+        digits: The significant digits to which M and K were rounded, as in a file of text. None
+            takes their entries as exact.
+        structure: What `analyse` found in a model of the same supports, constraints and rigid-body
+            modes, such as a nominal design. It brings its labels, count and digits. Without it,
+            eager calls analyse the model themselves, but `jit` and `vmap` hide its values.
         triangular: For an M, D or K that couples its unknowns one way only: `{"K": "mirror"}` if
             it is one triangle of a symmetric matrix, and `{"K": "keep"}`, or just "K", if it is
             whole. A traced matrix is taken as it is.
@@ -59,8 +77,8 @@ class SecondOrderSystem(NamedPorts):
     Raises:
         ModelError: If shapes do not fit, an entry is complex, NaN or infinite, a matrix is
             one-sided and not in `triangular`, or the data is float64 while JAX's x64 mode is off.
-        ArgumentError: If `rigid_modes` is not a whole number from 0 to n, or `triangular` is
-            invalid.
+        ArgumentError: If `rigid_modes` is not a whole number from 0 to n; if `digits`, `structure`
+            or `triangular` is invalid; or if the first two contradict the structure.
     """
 
     M: Matrix
@@ -73,11 +91,15 @@ class SecondOrderSystem(NamedPorts):
     V0: Float[Array, "n velocities"] | None
     Ca: Float[Array, "outputs n"] | None
     rigid_modes: int | None = eqx.field(static=True)
+    digits: int | None = eqx.field(static=True, repr=False)
+    structure: Structure | None = eqx.field(static=True, repr=False)
+    _ties: Constraints | None = eqx.field(static=True, repr=False)  # from `constrain`
+    _labels: Labels | None = labels_field()
 
     def __init__(
         self,
         M: MatrixLike,
-        D: MatrixLike | ModalDamping,
+        D: MatrixLike | ModalDamping | None,
         K: MatrixLike,
         B: MatrixLike | None = None,
         C: MatrixLike | None = None,
@@ -87,10 +109,14 @@ class SecondOrderSystem(NamedPorts):
         *,
         Ca: MatrixLike | None = None,
         rigid_modes: int | None = None,
+        digits: int | None = None,
+        structure: Structure | None = None,
         triangular: Triangular = (),
     ) -> None:
         square = {"M": M, "D": D, "K": K}
         thin = {"B": B, "C": C, "Cv": Cv, "X0": X0, "V0": V0, "Ca": Ca}
+        if D is None:
+            del square["D"]
         require_square_matrices(square)
         given = square | thin | ({"D": D.dampers} if isinstance(D, ModalDamping) else {})
         if varying := [name for name, matrix in given.items() if isinstance(matrix, Affine)]:
@@ -103,6 +129,8 @@ class SecondOrderSystem(NamedPorts):
         dtype = common_dtype({k: v for k, v in (square | thin).items() if v is not None})
         square = square_matrices(square, dtype)
         n, answers = square["M"].shape[0], checked_answers(triangular)
+        if D is None:
+            square["D"] = zeros_like_matrix(square["K"])
         modal = fitted_damping(D, n, dtype) if isinstance(D, ModalDamping) else None
         if modal is not None and modal.dampers is not None:
             square["D"] = modal.dampers
@@ -114,8 +142,14 @@ class SecondOrderSystem(NamedPorts):
         if all(ports[name] is None for name in OUTPUT_NAMES):
             ports["C"] = to_device(np.zeros((0, n), dtype))
         self.B, self.C, self.Cv, self.X0, self.V0, self.Ca = ports.values()
-        self.rigid_modes = checked_rigid_count(rigid_modes, n)
-        check_outputs(vars(self))
+        check_outputs(ports)
+        self.rigid_modes, self.digits = checked_rigid_count(rigid_modes, n), checked_digits(digits)
+        self.structure = self._ties = self._labels = None
+        if structure is not None:
+            for name, value in _lent(structure, self).items():
+                if getattr(self, name) not in (None, value):
+                    raise ArgumentError(f"{name} contradicts the structure. Give it to jm.analyse.")
+                setattr(self, name, value)
 
     @classmethod
     def from_first_order(
@@ -142,6 +176,22 @@ class SecondOrderSystem(NamedPorts):
         """The number of unknowns, n."""
         return self.M.shape[-1]
 
+    def with_structure(self, structure: Structure) -> "SecondOrderSystem":
+        """A copy that carries what `analyse` found, into `jit` and `vmap` too.
+
+        Args:
+            structure: That of this model, or of one with the same supports, constraints and
+                rigid-body modes.
+
+        Returns:
+            A system that shares its matrices with this one, and keeps any labels of its own.
+
+        Raises:
+            ArgumentError: If `structure` is no `Structure` of n degrees of freedom.
+        """
+        lent = _lent(structure, self)
+        return replace(self, **lent | {"_labels": self._labels or lent["_labels"]})
+
     def with_initial(
         self, X0: MatrixLike | None | EllipsisType = ..., V0: MatrixLike | None | EllipsisType = ...
     ) -> "SecondOrderSystem":
@@ -155,12 +205,15 @@ class SecondOrderSystem(NamedPorts):
             A system that shares the other matrices with this one.
 
         Raises:
-            ModelError: If X0 or V0 does not have n rows of finite real numbers.
+            ModelError: If X0 or V0 does not have n rows of finite real numbers, or breaks the
+                constraints.
         """
         given = {name: value for name, value in (("X0", X0), ("V0", V0)) if value is not ...}
         common_dtype({name: value for name, value in given.items() if value is not None})
         dtype = np.dtype(self.M.dtype)
         starts = {k: thin_matrix(k, v, self.order, dtype) for k, v in given.items()}
+        if (ties := self._ties) is not None:
+            starts = {k: v if v is None else ties.admissible(k, v) for k, v in starts.items()}
         stale = {"positions" if name == "X0" else "velocities": None for name in given}
         return keeping_labels(self, replace(self, **starts), **stale)
 
@@ -185,9 +238,10 @@ class SecondOrderSystem(NamedPorts):
         """The roots of det(s²M + sD + K). This is dense work.
 
         Returns:
-            The 2n poles, from the largest real part down: the slowest to decay comes first. An
-            unknown that a penalty on K's diagonal holds has both its poles at minus infinity, as
-            has a motion with no mass and no damping. One with no mass alone has one there.
+            The 2n poles, from the largest real part down: the slowest to decay comes first. A
+            support or a multiplier has both its poles at minus infinity, as has a motion with no
+            mass and no damping. One with no mass alone has one there. Each tie of `constrain`
+            takes two away.
 
         Raises:
             ModelError: If M is singular and traced, or M, D or K is not finite.
@@ -205,14 +259,53 @@ def checked_rigid_count(rigid_modes: int | None, n: int) -> int | None:
     return count
 
 
-def replace(
-    system: SecondOrderSystem, **fields: Matrix | ModalDamping | int | None
-) -> SecondOrderSystem:
-    """A copy with some fields exchanged, unchecked."""
-    copy = object.__new__(SecondOrderSystem)
-    for name in SecondOrderSystem.__dataclass_fields__:
-        object.__setattr__(copy, name, fields.get(name, getattr(system, name, None)))
-    return copy
+def checked_digits(digits: int | None) -> int | None:
+    """None from as many as float64 holds."""
+    count = None if digits is None else require_count("digits", digits)
+    return None if count is None or count > np.finfo(float).precision else count
+
+
+def _lent(structure: Structure, system: SecondOrderSystem) -> dict[str, Any]:
+    """The fields that a structure gives a system."""
+    if not isinstance(structure, Structure):
+        raise ArgumentError(f"structure must come from jm.analyse, got {type(structure).__name__}.")
+    if structure.order != system.order:
+        raise ArgumentError(
+            f"The structure is that of {structure.order} degrees of freedom, and the system has "
+            f"{system.order}. Analyse a design of this model."
+        )
+    inputs, *initial = column_counts(drives(system))
+    counts = zip(
+        ("inputs", "outputs", "positions", "velocities"),
+        (inputs, output_count(system), *initial),
+        strict=True,
+    )
+    unfit = {
+        ports: None
+        for ports, count in counts
+        if len(getattr(structure.labels, ports) or ()) != count
+    }
+    labels = dataclasses.replace(structure.labels, **unfit)
+    return {
+        "structure": structure,
+        "rigid_modes": None
+        if structure.slow_modes and not structure.rigid_modes
+        else structure.rigid_modes,
+        "digits": structure.digits,
+        "_ties": structure.ties,
+        "_labels": None if labels == Labels() else labels,
+    }
+
+
+def replace(system: SecondOrderSystem, **fields: object) -> SecondOrderSystem:
+    """A copy with some fields exchanged, unchecked. Another M or K voids its structure and ties."""
+    void = {} if fields.keys().isdisjoint("MK") else {"structure": None, "_ties": None}
+    return with_fields(system, **void | fields)
+
+
+def bare(system: SecondOrderSystem) -> SecondOrderSystem:
+    """Its matrices alone, for compiled code that all models of one shape share."""
+    return replace(system, rigid_modes=None, digits=None, structure=None, _ties=None, _labels=None)
 
 
 def transformed(
@@ -227,7 +320,7 @@ def transformed(
     C, Cv, Ca = jax.tree.map(lambda C: C @ columns, (system.C, system.Cv, system.Ca))
     X0, V0 = jax.tree.map(lambda X: restriction @ X, (system.X0, system.V0))
     M, D, K = square
-    return replace(system, M=M, D=D, K=K, B=B, C=C, Cv=Cv, Ca=Ca, X0=X0, V0=V0)
+    return replace(system, M=M, D=D, K=K, B=B, C=C, Cv=Cv, Ca=Ca, X0=X0, V0=V0, digits=None)
 
 
 def some_unknowns(model: SecondOrderSystem, chosen: slice) -> SecondOrderSystem:
@@ -259,7 +352,8 @@ def block_diagonal(pieces: Sequence[SecondOrderSystem]) -> SecondOrderSystem:
             matrices[name] = jnp.hstack([output_matrix(piece, name) for piece in pieces])
     counts = [piece.rigid_modes for piece in pieces if piece.order]
     count = None if None in counts or not counts else sum(c or 0 for c in counts)
-    return replace(pieces[0], **matrices, D=D, rigid_modes=count)
+    digits = min(filter(None, (piece.digits for piece in pieces)), default=None)
+    return replace(pieces[0], **matrices, D=D, rigid_modes=count, digits=digits)
 
 
 def _damping_as_matrix(system: SecondOrderSystem) -> Matrix:

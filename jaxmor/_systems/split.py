@@ -9,6 +9,7 @@ from jaxtyping import Array, Complex
 from .._errors import ArgumentError, ModelError
 from .channels import DRIVE_NAMES, Channels
 from .first_order import FirstOrder
+from .labels import Labels, labels_field
 from .ports import NamedPorts, keeping_labels
 from .second_order import (
     SecondOrderSystem,
@@ -36,6 +37,7 @@ class SplitSystem(NamedPorts):
     input: SecondOrderSystem
     position: SecondOrderSystem
     velocity: SecondOrderSystem
+    _labels: Labels | None = labels_field()
 
     def __init__(
         self, input: SecondOrderSystem, position: SecondOrderSystem, velocity: SecondOrderSystem
@@ -48,8 +50,9 @@ class SplitSystem(NamedPorts):
             raise ModelError(
                 f"The parts have {counts} outputs. To be added they need as many each."
             )
+        self._labels = None
         self.input, self.position, self.velocity = (
-            replace(part, **{name: None for name in DRIVE_NAMES if name != own})
+            replace(part, **{name: None for name in DRIVE_NAMES if name != own}, _labels=None)
             for part, own in zip(given, DRIVE_NAMES, strict=True)
         )
 

@@ -4,6 +4,7 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import lax
 from jaxtyping import Array, Float
@@ -105,7 +106,15 @@ def refine(
     sizes = sizes_to_tune_for(system, u_norm, z0, w0)
     single = able_to_compare(single, reduction.model)
     band_hz = reduction.band_hz if band_hz is None else band_hz
-    solved = solve_or_reuse(single, solver, gramians, True, keep_unstable, band_hz)
+    solved = solve_or_reuse(
+        single,
+        solver,
+        gramians,
+        True,
+        keep_unstable,
+        band_hz,
+        np.inf if reduction.slow_modes else 0,
+    )
     core, label = solved.observed.core, "Refining" if progress else None
 
     def improved(start: Reduction) -> Tuning:

@@ -7,12 +7,14 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Bool, Float
 
-from ..._jax import concrete, with_values
+from ..._jax import with_values
 from ..._jax.matrices import Matrix, to_scipy
+from ..._structure.damping import rayleigh_fit
 from ..._structure.digits import entry_rounding
-from ..._structure.rigid import rigid_body_modes, rigid_count, typical_square
+from ..._structure.rigid import slowest_modes
+from ..._structure.scales import typical_eigenvalue
 from ..._systems.second_order import SecondOrderSystem
-from ..krylov.scaled_pencil import rayleigh_fit
+from ..._systems.structure import SlowGroup
 
 Shapes = Float[Array, "n rigid"]
 
@@ -34,41 +36,35 @@ class Anchor(NamedTuple):
     plausible: Bool[Array, ""]
 
 
-def counted_rigid_modes(system: SecondOrderSystem) -> int:
-    """The count given, or else the one found; 0 if it cannot be known."""
-    if system.rigid_modes is not None:
-        return system.rigid_modes
-    known = concrete((system.M, system.K))
-    return 0 if known is None else rigid_count(*map(to_scipy, known))
-
-
-def anchor_of(system: SecondOrderSystem, count: int) -> Anchor:
-    n, dtype = system.order, system.M.dtype
+def anchor_of(system: SecondOrderSystem, slow: SlowGroup) -> Anchor:
+    n, dtype, count = system.order, system.M.dtype, slow.size
     shapes = [*4 * [(n, count)], *3 * [(count, count)], *4 * [()]]
     like = Anchor._make([*(np.zeros(shape, dtype) for shape in shapes), np.array(True)])
     if not count:
         return jax.tree.map(jax.device_put, like)
 
     def find(*matrices: Matrix) -> Anchor:
-        return _anchor(*map(to_scipy, matrices), count=count)
+        return _anchor(*map(to_scipy, matrices), slow=slow, digits=system.digits)
 
     return with_values(find, like, system.M, system.D, system.K)
 
 
-def _anchor(M: sp.csr_array, D: sp.csr_array, K: sp.csr_array, *, count: int) -> Anchor:
-    right, left, stiffness, drift, elastic, plausible = rigid_body_modes(M, K, count)
+def _anchor(
+    M: sp.csr_array, D: sp.csr_array, K: sp.csr_array, *, slow: SlowGroup, digits: int | None
+) -> Anchor:
+    right, left, stiffness, drift, elastic, plausible = slowest_modes(M, K, slow, digits)
     slack, own_rounding, fit = np.linalg.norm(stiffness, 2), 0.0, (0.0, 0.0)
     if np.isfinite(D.data).all() and plausible:
-        own_rounding = np.sum(abs(left) * (entry_rounding(D) @ abs(right)), axis=0).max()
+        own_rounding = np.sum(abs(left) * (entry_rounding(D, digits) @ abs(right)), axis=0).max()
         rounding = 4096 * np.finfo(M.dtype).eps if M.dtype == float else 4e-6
-        fit = rayleigh_fit(M.astype(float), D.astype(float), K.astype(float), rounding)  # pyright: ignore
+        fit = rayleigh_fit(M, D, K, rounding)
     # No round number, so that it meets no pole of a textbook model.
     frequency = 0.4713 * elastic**0.5
     damping = (fit or (0, 0))[1] * stiffness
     if fit is None:
         U, rates, Vt = np.linalg.svd(left.T @ (D @ right))
-        least = own_rounding + 10 * slack * typical_square(K, D) * _is_widespread(D)
-        damping = U * (rates * (rates <= least)) @ Vt
+        least = own_rounding + 10 * slack * typical_eigenvalue(K, D) * _is_widespread(D)
+        damping = U * (rates * (rates <= least) * (slow.rigid > 0)) @ Vt
     shapes = right, left, M @ right, M.T @ left
     sizes = frequency, slack, slack * (fit is None), own_rounding
     return Anchor._make([*shapes, stiffness, damping, drift, *sizes, plausible])

@@ -55,7 +55,8 @@ class Kept(eqx.Module):
     drifts: Bool[Array, ""]  # whether one rigid-body mode's position pushes another
     anchor: Float[Array, ""]  # a frequency for the rigid-body modes, or zero
     slack: Float[Array, ""]  # the stiffness that was taken for rounding
-    rigid: int = eqx.field(static=True)
+    rigid: int = eqx.field(static=True)  # the size of the slow group
+    free: int = eqx.field(static=True)  # its rigid-body modes
 
     def beside_right(self, shapes: Float[Array, "n k"]) -> Float[Array, "n k"]:
         """Shapes without their part in V."""

@@ -35,6 +35,7 @@ _no_derivative = refusing_derivatives(
 
 class Keeping(NamedTuple):
     anchor: Anchor
+    free: int  # how many of its modes have no stiffness of their own
     unstable: bool
     like: Poles | None = None  # another model's, to keep the nearest to
 
@@ -66,12 +67,12 @@ def separate(
     width = min(2 * n, width if keeping.like is None else len(keeping.like.matrix))
     flexible = keeping.unstable and keeping.like is None and concrete(given) is not None
 
-    find = partial(_find, keeping.unstable, modal, None if flexible else width)
+    find = partial(_find, keeping.unstable, keeping.free, modal, None if flexible else width)
     like = None if flexible else _nothing(n, rigid, width, dtype)
     found = with_values(find, like, *given)
     if not found.poles.X.size:
         return None
-    return _separated(form, anchor, shapes, found, solver)
+    return _separated(form, anchor, shapes, found, solver, keeping.free)
 
 
 @compiled("modal", "may_last")
@@ -104,6 +105,7 @@ def _anchored_form(
 
 def _find(
     keep_unstable: bool,
+    free: int,
     modal: bool,
     width: int | None,
     D: np.ndarray,
@@ -131,7 +133,7 @@ def _find(
         dynamics = Dynamics(D, K, frequencies, right, left, frequency, eps, drift)
         slack, rounding = float(anchor.slack_in_damping), float(anchor.damping_rounding)
         dynamics, coupled = without_rounding(dynamics, slack, rounding, modal)
-        D, found, coupled = dynamics.D, None, coupled or drift.any()
+        D, found, coupled = dynamics.D, None, coupled or (free == rigid and drift.any())
         targets = None if like is None else _own_poles(like)
         if coupled or (keep_unstable if targets is None else len(targets) != 2 * rigid):
             found = schur_subspaces(dynamics, keep_unstable, targets)
@@ -184,16 +186,22 @@ def _nothing(n: int, rigid: int, width: int, dtype: np.dtype) -> _Found:
     return _Found._make([*matrices, poles, bases, apart, zero, zero, np.array(False), zero])
 
 
-@compiled("solver")
+@compiled("solver", "free")
 def _separated(
-    form: StandardForm, anchor: Anchor, shapes: list[Array], found: _Found, solver: AbstractSolver
+    form: StandardForm,
+    anchor: Anchor,
+    shapes: list[Array],
+    found: _Found,
+    solver: AbstractSolver,
+    free: int,
 ) -> tuple[StandardForm, Decomposition, Kept]:
     right, left, fixed = found.right, found.left, found.poles
     springs = anchor.frequency**2 * jnp.eye(len(anchor.drift), dtype=right.dtype) - anchor.drift
     K, drifts = form.K - shapes[2] @ springs @ shapes[3].T, anchor.drift.any()
     elastic, own = K - right @ (left.T @ K), right @ (left.T @ K @ right) @ left.T
     # A change that turns the rigid-body modes counts. One that would stiffen them is rounding.
-    K = moving_like(elastic - elastic @ right @ left.T, K - own) + drifts * own
+    kept_stiffness = moving_like(shapes[2] @ anchor.drift @ shapes[3].T, drifts * own)
+    K = moving_like(elastic - elastic @ right @ left.T, K - own) + kept_stiffness
     defect = first_defect({}, form.defect, found.defect)
     form = form._replace(D=moving_like(found.D, form.D), K=K, defect=defect)
 
@@ -221,6 +229,7 @@ def _separated(
         anchor=anchor.frequency,
         slack=anchor.slack,
         rigid=right.shape[1],
+        free=free,
     )
     return form, decomposed.moving_with(poles.moved(A)), kept
 

@@ -28,7 +28,7 @@ class Dynamics(NamedTuple):
     left: Matrix  # leftᵀ right = I
     anchor: float
     eps: float  # of the user's type
-    drift: Matrix  # their true stiffness, which is nilpotent
+    drift: Matrix  # their true stiffness: a soft mount's, or else nilpotent
     rate_rounding: float = 0.0  # what rounding may have added to their damping
 
     def elastic(self, A: Matrix) -> Matrix:
@@ -79,13 +79,14 @@ def without_rounding(
 
 
 def uncoupled_subspaces(dynamics: Dynamics) -> Subspaces:
-    D, _, frequencies, right, left, anchor, eps, *_ = dynamics
+    D, _, frequencies, right, left, anchor, eps, drift, _ = dynamics
     eye, rates = np.eye(right.shape[1]), left.T @ D @ right
     X = _states(frequencies[:, None] * right / anchor, right)
     Y = _states(anchor * left / frequencies[:, None], left)
-    matrix = np.block([[0 * eye, anchor * eye], [0 * eye, -rates]])
+    matrix = np.block([[0 * eye, anchor * eye], [-drift / anchor, -rates]])
     stand_in = anchor * np.block([[0 * eye, eye], [-eye, -eye]])
-    grows = _any_grows(-np.linalg.eigvals(rates), abs(rates).max(initial=0), dynamics)
+    poles = np.linalg.eigvals(matrix if drift.any() else -rates)
+    grows = _any_grows(poles, abs(rates).max(initial=0), dynamics)
     return Subspaces(X, Y, matrix, stand_in, False, False, eps**0.625, Defect.UNSTABLE * grows)
 
 

@@ -7,21 +7,16 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..._errors import JaxmorError, ModelError
+from ..._errors import ModelError
 from ..._sparse.lu import Factors, factorise, is_definite
 from ..._sparse.threads import for_each_column
-from ..._structure.mass import has_singular_mass
-from ..._systems.defects import DEFECT_ERRORS, Defect
+from ..._structure.mass import conjugate_gradients, singular_mass
+from ..._systems.defects import Defect, refusal
+from ..._systems.second_order import SecondOrderSystem
+from ..._systems.structure import SlowGroup
 from .scaled_pencil import ScaledPencil
 
 _EPS = float(np.finfo(float).eps)
-
-
-def refusal(defect: Defect, detail: str = "") -> JaxmorError:
-    """The error that every route gives for `defect`, with `detail` between cause and remedy."""
-    error = DEFECT_ERRORS[defect - 1]
-    cause, stop, remedy = str(error).partition(". ")
-    return type(error)(" ".join(filter(None, (cause + stop.strip(), detail, remedy))))
 
 
 class MassSolver(NamedTuple):
@@ -29,22 +24,21 @@ class MassSolver(NamedTuple):
     definite: bool  # whether M is known to be positive definite
 
 
-def mass_solver(pencil: ScaledPencil, given: sp.csr_array) -> MassSolver:
-    """`given` is M with the user's digits."""
+def mass_solver(pencil: ScaledPencil, system: SecondOrderSystem) -> MassSolver:
     M = pencil.M
     if not M.count_nonzero():
         raise refusal(Defect.SINGULAR_M)
-    if pencil.symmetric[0] and _conjugate_gradients(M, pencil.probe(), 1e-10) is not None:
+    if pencil.symmetric[0] and conjugate_gradients(M, pencil.probe(), 1e-10) is not None:
 
         def solve(forces: np.ndarray, trans: str) -> np.ndarray:
-            columns = for_each_column(partial(_conjugate_gradients, M, tol=_EPS), forces, M.nnz)
+            columns = for_each_column(partial(conjugate_gradients, M, tol=_EPS), forces, M.nnz)
             found = [column for column in columns if column is not None]
             if len(found) < len(columns):
                 return factorise(M).solve(forces, trans)
             return np.reshape(found, forces.T.shape).T
 
         return MassSolver(solve, True)
-    if has_singular_mass(given) or (factors := regular_factors(M, pencil.probe())) is None:
+    if singular_mass(system) is not None or (factors := regular_factors(M, pencil.probe())) is None:
         return MassSolver(None, False)
     if not M.diagonal().all():
         raise ModelError(
@@ -55,7 +49,9 @@ def mass_solver(pencil: ScaledPencil, given: sp.csr_array) -> MassSolver:
     return MassSolver(factors.solve, definite)
 
 
-def refuse_lasting_motion(pencil: ScaledPencil, definite_mass: bool, stiffness: Factors) -> None:
+def refuse_lasting_motion(
+    pencil: ScaledPencil, definite_mass: bool, stiffness: Factors, slow: SlowGroup
+) -> None:
     """Refuses a model that evidently has a motion that does not decay."""
     _, D, K = pencil.matrices
     if definite_mass and (K.diagonal() < 0).all():
@@ -67,7 +63,8 @@ def refuse_lasting_motion(pencil: ScaledPencil, definite_mass: bool, stiffness: 
     if pencil.ratios is None and definite_mass and (D.diagonal() <= 0).all():
         raise refusal(Defect.UNSTABLE, "D's diagonal has no positive entry.")
     if definite_mass and all(pencil.symmetric) and (count := stiffness.negative_eigenvalues()):
-        raise refusal(Defect.UNSTABLE, f"K has {count} negative eigenvalues.")
+        lowest = f" The lowest frequencies are {slow.in_hertz()}." * bool(slow.frequencies_hz)
+        raise refusal(Defect.UNSTABLE, f"K has {count} negative eigenvalues.{lowest}")
 
 
 def _is_stable_when_negated(pencil: ScaledPencil) -> bool:
@@ -82,33 +79,11 @@ def regular_factors(A: sp.csr_array, probe: np.ndarray) -> Factors | None:
         factors = factorise(A)
     except RuntimeError:
         return None
+    return if_nonsingular(A, factors, probe)
+
+
+def if_nonsingular(A: sp.csr_array, factors: Factors, probe: np.ndarray) -> Factors | None:
     sizes = abs(A).sum(axis=1)
     vector = factors.solve(sizes * probe)
     growth = np.linalg.norm(factors.solve(sizes * vector)) / np.linalg.norm(vector)
     return factors if growth * _EPS < 1 else None
-
-
-def _conjugate_gradients(M: sp.csr_array, force: np.ndarray, tol: float) -> np.ndarray | None:
-    """M⁻¹ force, or None unless M acts as a well-conditioned positive definite matrix.
-
-    Finite-element mass matrices do, which saves their factorisation. Unlike SciPy's, this watches
-    the curvature, so that convergence from a random force shows that M is definite.
-    """
-    diagonal = M.diagonal()
-    if diagonal.min() <= 0:
-        return None
-    solution, residual, direction = np.zeros_like(force), force.copy(), force / diagonal
-    size = start = residual @ direction
-    for _ in range(300):
-        if size <= tol**2 * start:
-            return solution
-        image = M @ direction
-        curvature = direction @ image
-        if curvature <= 1e-10 * (direction @ (diagonal * direction)):
-            return None
-        solution += size / curvature * direction
-        residual -= size / curvature * image
-        step = residual / diagonal
-        previous, size = size, residual @ step
-        direction = step + size / previous * direction
-    return None

@@ -1,7 +1,5 @@
 """The compression of a sparse system, and its result."""
 
-from typing import cast
-
 import equinox as eqx
 import jax
 import numpy as np
@@ -15,16 +13,18 @@ from ..._errors import ArgumentError, ModelError, SolverError
 from ..._jax import concrete, is_traced, raise_if, warn
 from ..._jax.blas_threads import one_blas_thread
 from ..._jax.matrices import to_device
+from ..._structure.analyse import structure_of_independent
+from ..._structure.eliminate import Eliminated, eliminated
+from ..._structure.slow_group import StiffnessFactors, modes_to_keep, slow_group
 from ..._systems.band import Band, BandLike, angular_edges, checked_band
 from ..._systems.channels import Channels
-from ..._systems.defects import Defect
+from ..._systems.constraints import Constraints
+from ..._systems.defects import Defect, refusal
 from ..._systems.modal_damping import ModalDamping, with_dampers
-from ..._systems.second_order import SecondOrderSystem, drives, output_count, replace
+from ..._systems.second_order import SecondOrderSystem, bare, drives, output_count, replace
 from ..._systems.split import System, as_single
 from ..._systems.validation import require_output
 from ..accelerations import require_bounded_band
-from ..supports import clamped
-from .admissibility import refusal
 from .derivative import with_derivative
 from .far_modes import with_far_masses, with_far_modes
 from .galerkin import project_on_basis
@@ -32,10 +32,10 @@ from .goal import Goal
 from .iteration import iterate
 from .scaled_pencil import ScaledPencil, scaled_pencil
 from .shortfall import shortfall
+from .skew import skew_errors
 from .solver import Krylov
 from .stability import refuse_growing_poles
 from .surrogate import PortRows, Surrogate
-from .used_supports import without_idle
 
 _DEFAULT_TOL = {"float64": 1e-8, "float32": 1e-4}
 _QUIET_SECONDS = 3.0
@@ -65,6 +65,7 @@ class Compression(eqx.Module):
     _massless: int = eqx.field(static=True, default=0)
     band_hz: tuple[float, float] | None = eqx.field(static=True, default=None)
     _assumed_stable: bool = eqx.field(static=True, default=False)
+    _constraints: Constraints | None = eqx.field(static=True, default=None)
 
     def project(self, system: System) -> SecondOrderSystem:
         """Any system of the same size on this basis, under `jit`, `vmap` and `grad` too.
@@ -93,10 +94,17 @@ class Compression(eqx.Module):
                 f"The system has {system.order} unknowns, but the basis was built for "
                 f"{self.basis.shape[0]}. Compress this system itself."
             )
-        system = replace(clamped(system), rigid_modes=self.system.rigid_modes)
-        small = project_on_basis(system, self.basis, self.left_basis, self._massless)
+        system = bare(system)
+        if (constraints := self._constraints) is not None:  # the basis obeys them already
+            initial = {name: X for name in ("X0", "V0") if (X := getattr(system, name)) is not None}
+            system = replace(
+                system, **{k: constraints.admissible(k, X) for k, X in initial.items()}
+            )
+        slow = slow_group(self.system)
+        small = project_on_basis(system, self.basis, self.left_basis, self._massless, slow.size)
+        small = replace(small, rigid_modes=self.system.rigid_modes)
         if not self._massless:
-            return small
+            return replace(small, structure=self.system.structure)
         if self.band_hz is not None and self.band_hz[1] < np.inf:
             return with_far_masses(small, self._massless, 2 * np.pi * self.band_hz[1])
         masses = np.arange(small.order) < small.order - self._massless
@@ -161,18 +169,25 @@ def compressed(
         raise ArgumentError(
             f"A compression takes a Krylov solver, such as Krylov(), got {solver!r}."
         )
-    known = concrete(system)
     if system.Ca is not None:
         require_bounded_band(band)
-    if known is None:
-        raise ArgumentError(
-            "A Krylov basis is built from known values, so not under jit or vmap. Call "
-            "compression = jm.compress(system) outside, and compression.project(system) inside."
-        )
-    _check_entries(known)
-    require_output(vars(known))
-    system = clamped(system)
-    known = cast(SecondOrderSystem, concrete(system))  # holding keeps known values known
+    _known(system)
+    return compress_eliminated(
+        eliminated(system), solver, throw, keep_unstable, band, np.inf, any_start
+    )
+
+
+def compress_eliminated(
+    free: Eliminated,
+    solver: Krylov,
+    throw: bool,
+    keep_unstable: bool,
+    band: Band | None,
+    room: float,
+    any_start: bool = False,
+) -> Compression:
+    """`room` is as for `prepare`."""
+    system, known, stiffness = free.system, _known(free.system), StiffnessFactors()
     dtype = np.dtype(known.M.dtype)
     tol = solver.tol or _DEFAULT_TOL[dtype.name]
     edges = angular_edges(band)
@@ -196,8 +211,8 @@ def compressed(
         ) as bar,
     ):
         pencil = scaled_pencil(known)
-        pencil, ports = without_idle(pencil, _port_rows(known, pencil))
-        last = iterate(known, pencil, ports, goal, bar)
+        slow = modes_to_keep(known, slow_group(known, stiffness), keep_unstable, room)
+        last = iterate(known, pencil, _port_rows(known, pencil), goal, bar, slow, stiffness)
     if not last.converged:
         message = shortfall(last, tol)
         if throw:
@@ -214,30 +229,30 @@ def compressed(
     basis *= pencil.units[:, None]
     present = [drive is not None for drive in drives(known)]
     errors, converged = np.where(present, last.errors, 0), last.converged
+    errors = (
+        errors + skew_errors(pencil, surrogate, basis / pencil.units[:, None], goal)
+        if pencil.skew
+        else errors
+    )
     del last  # with it goes a copy of the basis
 
     def stored(values: np.ndarray) -> Array:
         return to_device(np.asarray(values, dtype))
 
-    def full_size(rows: np.ndarray) -> Array:
-        if len(rows) == system.order:
-            return stored(rows)
-        padded = np.zeros((system.order, rows.shape[1]), dtype)
-        padded[pencil.unknowns] = rows
-        return stored(padded)
-
-    small = replace(known, **{name: stored(values) for name, values in matrices.items()})
+    small = replace(bare(known), **{name: stored(values) for name, values in matrices.items()})
     if isinstance(known.D, ModalDamping):
         dampers = None if known.D.dampers is None else small.D
         small = replace(small, D=with_dampers(known.D, dampers))
-    small = replace(small, rigid_modes=surrogate.limits.rigid or known.rigid_modes)
-    V = full_size(basis)
-    W = None if (pencil.weights == 1).all() else full_size(pencil.weights[:, None] * basis)
+    structure = structure_of_independent(small, slow) if slow.size > slow.rigid else None
+    V = stored(basis)
+    W = None if (pencil.weights == 1).all() else stored(pencil.weights[:, None] * basis)
     if is_traced(system):
-        small = with_derivative(small, system, V, W, surrogate.massless)
+        small = with_derivative(small, bare(system), V, W, surrogate.massless, slow.size)
+    small = replace(small, rigid_modes=slow.rigid, structure=structure)
+    V, W = jax.tree.map(free._replace(changes=None).expanded, (V, W))
     verdict = Channels(*map(stored, errors)), to_device(np.array(converged))
     assumed = unproven and solver.assume_stable
-    return Compression(small, V, W, *verdict, surrogate.massless, band, assumed)
+    return Compression(small, V, W, *verdict, surrogate.massless, band, assumed, free.constraints)
 
 
 def _small_matrices(
@@ -256,8 +271,13 @@ def _small_matrices(
     return dict(zip("MDK", square, strict=True)) | thin, modes
 
 
-def _check_entries(system: SecondOrderSystem) -> None:
-    """A system made from traced values was not checked when it was made."""
+def _known(given: SecondOrderSystem) -> SecondOrderSystem:
+    """Its values, checked: those that were traced when it was made never were."""
+    if (system := concrete(given)) is None:
+        raise ArgumentError(
+            "A Krylov basis is built from known values, so not under jit or vmap. Call "
+            "compression = jm.compress(system) outside, and compression.project(system) inside."
+        )
     if system.order == 0:
         raise ModelError("The system has no unknowns, so there is nothing to compress.")
     if any(leaf.ndim > 2 for leaf in jax.tree.leaves(system)):
@@ -266,6 +286,8 @@ def _check_entries(system: SecondOrderSystem) -> None:
         matrix = vars(system).get(defect.name.removeprefix("NONFINITE_"))
         if not all(np.isfinite(np.asarray(leaf)).all() for leaf in jax.tree.leaves(matrix)):
             raise refusal(defect)
+    require_output(vars(system))
+    return system
 
 
 def _port_rows(system: SecondOrderSystem, pencil: ScaledPencil) -> PortRows:

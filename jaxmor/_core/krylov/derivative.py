@@ -4,7 +4,7 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from ..._jax import first_derivative_only, is_traced, moving_like
-from ..._systems.second_order import SecondOrderSystem, replace
+from ..._systems.second_order import SecondOrderSystem
 from .galerkin import project_on_basis
 
 _first_order_only = first_derivative_only(
@@ -20,12 +20,15 @@ def with_derivative(
     V: Float[Array, "n m"],
     W: Float[Array, "n m"] | None,
     massless: int,
+    slow: int,
 ) -> SecondOrderSystem:
     """`small`, moving as the projection of `system` does.
 
     The basis spans the solutions and the adjoint solutions, which make up a first derivative. A
     second needs the derivatives of those solutions, and they lie outside it.
     """
-    moving, fixed = eqx.partition(replace(system, rigid_modes=small.rigid_modes), is_traced)
-    projected = project_on_basis(eqx.combine(_first_order_only(moving), fixed), V, W, massless)
+    moving, fixed = eqx.partition(system, is_traced)
+    projected = project_on_basis(
+        eqx.combine(_first_order_only(moving), fixed), V, W, massless, slow
+    )
     return moving_like(small, projected)

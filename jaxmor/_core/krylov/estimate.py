@@ -39,7 +39,7 @@ def compare(
 ) -> Change:
     """Subtracts values at the nodes of an exact rule, which a trace formula cannot match."""
     poles = fine.poles if coarse is fine else np.concatenate([fine.poles, coarse.poles])
-    frequencies, weights, widths = _nodes(poles, goal)
+    frequencies, weights, widths = quadrature_nodes(poles, goal)
     # A pole's shift counts relative to the width of its resonance.
     blur = scales.eps + fine.cancellation + scales.pole_rounding(frequencies) / widths
 
@@ -86,7 +86,7 @@ def compare(
     )
 
 
-def _nodes(poles: np.ndarray, goal: Goal) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def quadrature_nodes(poles: np.ndarray, goal: Goal) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Frequencies, their weights, and about how far the nearest pole is from each."""
     if not goal.has_band:
         frequencies, weights = frequency_rule(poles)

@@ -14,11 +14,15 @@ from ..._systems.modal_damping import ModalDamping, with_dampers
 from ..._systems.second_order import SecondOrderSystem, replace, transformed
 
 
-@compiled("massless")
+@compiled("massless", "slow")
 def project_on_basis(
-    system: SecondOrderSystem, V: Float[Array, "n m"], W: Float[Array, "n m"] | None, massless: int
+    system: SecondOrderSystem,
+    V: Float[Array, "n m"],
+    W: Float[Array, "n m"] | None,
+    massless: int,
+    slow: int,
 ) -> SecondOrderSystem:
-    """The last `massless` vectors are null vectors of the M that the basis was built for."""
+    """The basis begins with `slow` modes, and ends with `massless` null vectors of its own M."""
     W = V if W is None else W
     square = system.M, with_dampers_only(system).D, system.K
     small = jnp.stack([_congruence(A, V, W) for A in square])
@@ -38,7 +42,7 @@ def project_on_basis(
         inside = lapack.solve(regular, W.T @ multiply(system.M, X0))
         # What the basis misses of a displacement is projected in K's inner product: the output
         # then errs only as far as the adjoint solution does, whatever the damping.
-        X0 = inside + _deflection(M, K, W.T @ multiply(system.K, X0 - V @ inside), system)
+        X0 = inside + _deflection(M, K, W.T @ multiply(system.K, X0 - V @ inside), slow)
     if V0 is not None:
         V0 = lapack.solve(regular, W.T @ multiply(system.M, V0))
     small = replace(transformed(system, (M, D, K), W.T, V, V.T), X0=X0, V0=V0)
@@ -47,11 +51,11 @@ def project_on_basis(
     return replace(small, D=with_dampers(system.D, None if system.D.dampers is None else D))
 
 
-def _deflection(M: Array, K: Array, forces: Array, system: SecondOrderSystem) -> Array:
+def _deflection(M: Array, K: Array, forces: Array, slow: int) -> Array:
     """K⁻¹ forces. A free body is held by soft springs, whose effect refinement takes out again."""
-    if not system.rigid_modes:
+    if not slow:
         return lapack.solve(K, forces)
-    softest = jnp.append(jnp.sort(abs(jnp.diagonal(stop_gradient(K)))), 1)[system.rigid_modes]
+    softest = jnp.append(jnp.sort(abs(jnp.diagonal(stop_gradient(K)))), 1)[slow]
     # Twenty times the most that rounding is allowed to leave of a rigid-body mode's stiffness.
     flexibility, deflection = lapack.inv(K + 0.2 * softest * M), jnp.zeros_like(forces)
     for _ in range(12):

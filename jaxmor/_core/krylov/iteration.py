@@ -6,12 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from ..._errors import ArgumentError
+from ..._errors import ArgumentError, SolverError
 from ..._jax import require_memory
 from ..._sparse.lu import Factors
-from ..._systems.defects import Defect
+from ..._structure.penalties import loaded_penalty
+from ..._structure.slow_group import StiffnessFactors
+from ..._systems.defects import Defect, refusal
 from ..._systems.second_order import SecondOrderSystem
-from .admissibility import refusal, refuse_lasting_motion
+from ..._systems.structure import SlowGroup
+from .admissibility import refuse_lasting_motion
 from .any_start import StartLoads
 from .basis import Basis
 from .estimate import Change, compare
@@ -24,7 +27,6 @@ from .sequences import GeneralSequence, ModalSequence
 from .shifts import Shifts
 from .stability import MOST_POLES_CHECKED, UNKNOWN_STABILITY, is_proven_stable
 from .surrogate import PortRows, Surrogate
-from .used_supports import ports_use_penalties
 
 # Sizes are multiples of this, so that code compiled for one compressed system fits the next.
 _GRAIN = 16
@@ -52,9 +54,11 @@ def iterate(
     ports: PortRows,
     goal: Goal,
     bar: tqdm,
+    slow: SlowGroup,
+    factors: StiffnessFactors,
 ) -> LastRound:
-    penalised = ports_use_penalties(pencil, ports)
-    space = _Space(system, pencil, ports, goal)
+    penalised = _ports_use_penalties(pencil, ports)
+    space = _Space(system, pencil, ports, goal, slow, factors)
     outcome = _rounds(space, goal, bar, penalised)
     if space.scales.stored_share > _MOST_STORED_SHARE:
         return outcome._replace(converged=False, stored_share=space.scales.stored_share)
@@ -63,6 +67,19 @@ def iterate(
         swamped = bool((outcome.errors > max(2 * goal.tol, 1e-4) * outcome.change.norms).any())
         return outcome._replace(converged=not swamped, swamped=swamped)
     return outcome
+
+
+def _ports_use_penalties(pencil: ScaledPencil, ports: PortRows) -> bool:
+    """Refuses one so large that rounding in it hides the structure."""
+    ratio = loaded_penalty(pencil.K, np.vstack([ports.B, ports.C, ports.Cv]))
+    if ratio > (limit := pencil.eps**-0.75):  # which leaves the structure a quarter of the digits
+        raise SolverError(
+            "B, C or Cv acts on supports that a penalty on K's diagonal holds, as base motion and "
+            f"reaction forces do. That penalty is {ratio:.0e} times the structure's stiffness, and "
+            f"from {limit:.0e} on its rounding hides the response. Use one {limit**0.5:.0e} times "
+            "that stiffness, in K and in B or C alike, or eliminate the supports."
+        )
+    return ratio > 0
 
 
 def _rounds(space: "_Space", goal: Goal, bar: tqdm, penalised: bool) -> LastRound:
@@ -120,13 +137,17 @@ class _Space:
         pencil: ScaledPencil,
         ports: PortRows,
         goal: Goal,
+        slow: SlowGroup,
+        factors: StiffnessFactors,
     ) -> None:
         keep_unstable, max_size = goal.keep_unstable, goal.max_size
-        self.limits, mass, stiffness = limits, *_ = find_limits(system, pencil, keep_unstable)
+        self.limits, mass, stiffness = limits, *_ = find_limits(
+            system, pencil, keep_unstable, slow, factors
+        )
         if limits.rigid < pencil.size and not _is_damped(pencil):
             raise refusal(Defect.NO_DAMPING)
         if limits.rigid < pencil.size and not keep_unstable:
-            refuse_lasting_motion(pencil, mass.definite, stiffness)
+            refuse_lasting_motion(pencil, mass.definite, stiffness, slow)
         self.scales = scales = find_scales(pencil, stiffness, limits.elastic, goal.tol)
         proven = is_proven_stable(system, pencil, limits, mass, stiffness, scales.lowest)
         if not (proven or goal.assume_stable or pencil.size <= MOST_POLES_CHECKED):

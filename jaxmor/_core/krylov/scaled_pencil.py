@@ -10,14 +10,12 @@ from ..._dynamics.spectrum import PAIR_ERRORS, pair_fault
 from ..._jax import raise_one_of
 from ..._jax.matrices import to_scipy
 from ..._sparse.lu import factorise
-from ..._structure.rigid import typical_square
-from ..._structure.symmetry import is_exactly_symmetric, symmetric_part
+from ..._structure.damping import rayleigh_fit
+from ..._structure.scales import inertias, mass_units, scaled_matrix
+from ..._structure.symmetry import is_nearly_symmetric, structure_rounding, symmetric_part
 from ..._systems.damping_forms import with_dampers_only
 from ..._systems.modal_damping import ModalDamping, with_dampers
 from ..._systems.second_order import SecondOrderSystem
-
-# Structure that holds to this many units of rounding, row by row, is taken to be exact.
-_ROUNDING_UNITS = 32
 
 
 class ScaledPencil(NamedTuple):
@@ -29,13 +27,14 @@ class ScaledPencil(NamedTuple):
     M: sp.csr_array
     D: sp.csr_array
     K: sp.csr_array
-    unknowns: np.ndarray  # the user's index of each
     units: np.ndarray
     weights: np.ndarray
     symmetric: tuple[bool, bool, bool]
     rayleigh: tuple[float, float] | None  # a and b, if D = a M + b K
     eps: float  # of the user's type
     ratios: ModalDamping | None = None  # if D is only the dampers beside these
+    digits: int | None = None
+    skew: tuple[sp.csr_array, sp.csr_array] | None = None  # what M and K lost to serve the ratios
 
     @property
     def size(self) -> int:
@@ -51,15 +50,7 @@ class ScaledPencil(NamedTuple):
 
     def probe(self) -> np.ndarray:
         """A fixed vector with a share in every mode."""
-        return _probe(self.M)
-
-    def restricted(self, kept: np.ndarray) -> "ScaledPencil":
-        M, D, K = (A[kept][:, kept] for A in self.matrices)
-        unknowns, units, weights = self.unknowns[kept], self.units[kept], self.weights[kept]
-        pencil = self._replace(M=M, D=D, K=K, unknowns=unknowns, units=units, weights=weights)
-        if self.ratios is None:
-            return pencil
-        return pencil._replace(rayleigh=_fitted_dampers(M, D, K, _ROUNDING_UNITS * self.eps))
+        return np.random.default_rng(0).standard_normal(self.size)
 
     def at(self, s: complex) -> sp.csr_array:
         if self.ratios is not None and s:
@@ -72,76 +63,34 @@ def scaled_pencil(system: SecondOrderSystem) -> ScaledPencil:
     square = system.M, with_dampers_only(system).D, system.K
     M, D, K = (sp.csr_array(to_scipy(A), dtype=float) for A in square)
     eps = float(np.finfo(system.M.dtype).eps)
-    rounding = _ROUNDING_UNITS * eps
-    inertias = M.diagonal()
-    if not inertias.all():  # a massless unknown counts as one of an ordinary frequency
-        inertias = np.where(inertias != 0, inertias, np.divide(K.diagonal(), typical_square(M, K)))
-    weights = np.where(inertias < 0, -1.0, 1.0)
+    rounding, skew = structure_rounding(system.M.dtype), None
+    weights, units = np.where(inertias(M, K) < 0, -1.0, 1.0), mass_units(M, K)
     if ratios is not None:
-        M, K = raise_one_of((M, K), pair_fault(M, K), PAIR_ERRORS)
+        M, K = raise_one_of(
+            (M, K), pair_fault(to_scipy(system.M), to_scipy(system.K), system.digits), PAIR_ERRORS
+        )
     elif not all(
-        is_nearly_symmetric(scaled_matrix(A, weights, _units(inertias)), rounding)
-        for A in (M, D, K)
+        is_nearly_symmetric(scaled_matrix(A, weights, units), rounding) for A in (M, D, K)
     ):
         weights = weights * _symmetrising_weights(M, D, K, rounding)
-    units = _units(weights * inertias)
+        units = mass_units(M, K, weights)
     M, D, K = (scaled_matrix(A, weights, units) for A in (M, D, K))
-    if ratios is not None:  # averaging would round K again, and move a slender part's first mode
-        skew = _ROUNDING_UNITS / 4 * float(np.finfo(float).eps)
-        M, K = (A if is_nearly_symmetric(A, skew) else symmetric_part(A) for A in (M, K))
+    # Averaging would round K again, and move a slender part's first mode.
+    slight = structure_rounding(np.dtype(float)) / 4
+    if ratios is not None and not all(is_nearly_symmetric(A, slight) for A in (M, K)):
+        skew = sp.csr_array(M / 2 - M.T / 2), sp.csr_array(K / 2 - K.T / 2)
+        M, K = map(symmetric_part, (M, K))
     m, d, k = (is_nearly_symmetric(A, rounding) for A in (M, D, K))
     rayleigh = (rayleigh_fit if ratios is None else _fitted_dampers)(M, D, K, rounding)
-    unknowns = np.arange(len(units))
-    return ScaledPencil(M, D, K, unknowns, units, weights, (m, d, k), rayleigh, eps, ratios)
+    return ScaledPencil(
+        M, D, K, units, weights, (m, d, k), rayleigh, eps, ratios, system.digits, skew
+    )
 
 
 def _fitted_dampers(
     M: sp.csr_array, D: sp.csr_array, K: sp.csr_array, rounding: float
 ) -> tuple[float, float] | None:
     return rayleigh_fit(M, D, K, rounding) if D.count_nonzero() else (0.0, 0.0)
-
-
-def _units(inertias: np.ndarray) -> np.ndarray:
-    """About 1/√Mᵢᵢ, in powers of two so that scaling rounds nothing."""
-    size = np.abs(inertias)
-    return np.exp2(-np.round(np.log2(np.where(size > 0, size, 1.0)) / 2))
-
-
-def scaled_matrix(A: sp.csr_array, weights: np.ndarray, units: np.ndarray) -> sp.csr_array:
-    factors = np.repeat(weights * units, np.diff(A.indptr)) * units[A.indices]
-    return sp.csr_array((A.data * factors, A.indices, A.indptr), shape=A.shape)
-
-
-def _probe(A: sp.csr_array) -> np.ndarray:
-    return np.random.default_rng(0).standard_normal(len(A.indptr) - 1)
-
-
-def _row_sums(A: sp.csr_array) -> np.ndarray:
-    return abs(A).sum(axis=1)
-
-
-def is_nearly_symmetric(A: sp.csr_array, rounding: float) -> bool:
-    return is_exactly_symmetric(A) or bool((_row_sums(A - A.T) <= rounding * _row_sums(A)).all())
-
-
-def rayleigh_fit(
-    M: sp.csr_array, D: sp.csr_array, K: sp.csr_array, rounding: float
-) -> tuple[float, float] | None:
-    """a and b, if D = a M + b K but for this share of each row."""
-    probe, sizes = _probe(M), _row_sums(D)
-    if not sizes.all():
-        return None
-    columns, target = np.column_stack([M @ probe, K @ probe]) / sizes[:, None], D @ probe / sizes
-    norms = np.linalg.norm(columns, axis=0) + np.finfo(float).tiny
-    fit = np.zeros(2)
-    for _ in range(2):  # the second pass takes out the rounding of the first
-        fit += np.linalg.lstsq(columns / norms, target - columns @ fit)[0] / norms
-    # On a massless motion even a coefficient of rounding's size would be a damper, of either sign.
-    a, b = (
-        x * bool((abs(x) * _row_sums(A) > rounding / 8 * sizes).any())
-        for x, A in zip(fit.tolist(), (M, K), strict=True)
-    )
-    return (a, b) if (_row_sums(D - a * M - b * K) <= rounding * sizes).all() else None
 
 
 def _symmetrising_weights(

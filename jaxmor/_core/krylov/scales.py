@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._sparse.lu import Factors
+from ..._structure.digits import rounding_scatter
 from .scaled_pencil import ScaledPencil
 
 _EPS = float(np.finfo(float).eps)
@@ -66,13 +67,11 @@ def find_scales(
 def _stored_rounding(K: sp.csr_array, mode: np.ndarray) -> float:
     """Twice the standard deviation of what storing K in float32 did to a mode's stiffness.
 
-    Entries with the same digits were rounded alike, as on a regular mesh, and others independently.
-    One that leaves its last byte empty was round, and lost nothing.
+    An entry that leaves its last byte empty was round, and lost nothing.
     """
-    single, (i, j) = K.data.astype(np.float32), K.tocoo().coords
-    digits = single.view(np.uint32) & 0x7FFFFF
-    changes = np.where(digits & 0xFF, np.spacing(single), 0) * mode[i] * mode[j]
-    return float(np.linalg.norm(np.bincount(digits, changes)) / 3**0.5)
+    single = K.data.astype(np.float32)
+    bounds = np.where(single.view(np.uint32) & 0xFF, abs(np.spacing(single)), 0)
+    return rounding_scatter(K, bounds, mode, mode) / 3**0.5
 
 
 def _least_width(pencil: ScaledPencil, lowest: float) -> float:

@@ -12,10 +12,9 @@ from ..._jax.matrices import to_scipy
 from ..._sparse.lu import Factors, is_definite
 from ..._structure.digits import relative_rounding
 from ..._structure.symmetry import symmetric_part
-from ..._systems.damping_forms import with_dampers_only
-from ..._systems.defects import Defect
-from ..._systems.second_order import SecondOrderSystem, replace
-from .admissibility import MassSolver, refusal
+from ..._systems.defects import Defect, refusal
+from ..._systems.second_order import SecondOrderSystem
+from .admissibility import MassSolver
 from .limits import Limits
 from .scaled_pencil import ScaledPencil
 
@@ -58,9 +57,8 @@ def is_proven_stable(
 
 
 def _damping_rounding(system: SecondOrderSystem, limits: Limits) -> float:
-    """A multiple of a singular K or M brings its rounding into D, where the digits do not show."""
-    sources = [with_dampers_only(system).D] + [system.K] * (limits.rigid > 0)
-    return max(limits.null_mass or 0, *(relative_rounding(to_scipy(A)) for A in sources))
+    """A multiple of a singular M brings its rounding into D."""
+    return max(limits.null_mass or 0, relative_rounding(to_scipy(system.K), system.digits))
 
 
 def _outweighs_circulation(pencil: ScaledPencil, omega: float, rounding: float) -> bool:
@@ -104,7 +102,7 @@ def _without_multipliers(K: sp.csr_array, pencil: ScaledPencil) -> sp.csr_array:
 def refuse_growing_poles(system: SecondOrderSystem, limits: Limits, kept: np.ndarray) -> None:
     """Dense work. `kept` are the compression's poles that `keep_unstable` keeps."""
     with jax.ensure_compile_time_eval():
-        poles = np.asarray(replace(system, rigid_modes=limits.rigid).poles())
+        poles = np.asarray(system.poles())
     eps, poles = np.finfo(poles.dtype).eps, poles[np.isfinite(poles)]
     poles = poles[np.argsort(abs(poles))][2 * limits.rigid :]
     rounding = eps**0.5 * abs(poles) + 16 * eps * abs(poles).max(initial=0)

@@ -7,8 +7,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ..._equations.decoupling import decoupled
-from ..._systems.defects import Defect
-from .admissibility import refusal
+from ..._systems.defects import Defect, refusal
 from .any_start import StartLoads
 from .basis import Basis, with_structure
 from .limits import Limits

@@ -15,10 +15,12 @@ from scipy.sparse.csgraph import connected_components
 
 from ..._errors import ModelError
 from ..._sparse.shifted import Block, ShiftedStiffness, SlicedMatrix
-from ..._structure.digits import entry_rounding, relative_rounding
-from ..._structure.rigid import typical_square
+from ..._structure.digits import relative_rounding
+from ..._structure.penalties import loaded_penalty
+from ..._structure.scales import typical_eigenvalue
+from ..._structure.slow_group import find_slow_group
 from ..._structure.symmetry import symmetric_part
-from ..spectrum import PAIR_ERRORS, count_rigid, pair_fault
+from ..spectrum import PAIR_ERRORS, pair_fault
 from .orthonormal import EnergyBasis, IndefiniteEnergy
 
 _SHIFT = 1e-8  # of an ordinary unknown's squared frequency
@@ -66,22 +68,24 @@ class RitzSpace:
         forces: Block,
         shapes: Block,
         rigid: int | None,
+        digits: int | None,
         capacity: int,
     ) -> None:
         M, K, dampers = matrices
         given = M.data, K.data, forces, shapes, () if dampers is None else dampers.data
         if not all(np.isfinite(values).all() for values in given):
             raise SPACE_ERRORS[-1]
-        if fault := pair_fault(M, K):
+        if fault := pair_fault(M, K, digits):
             raise PAIR_ERRORS[fault - 1]
-        self._given, self._rigid, self._cutoff = (M, K), rigid, None
-        self.typical = typical_square(M, K)
-        self._shift = self.typical * max(_SHIFT, 4 * relative_rounding(K))
+        self._rigid = find_slow_group(M, K, digits).rigid if rigid is None else rigid
+        self._cutoff = None
+        self.typical = typical_eigenvalue(M, K)
+        self._shift = self.typical * max(_SHIFT, 4 * relative_rounding(K, digits))
         self._M, K = map(symmetric_part, (M, K))
         used = abs(self._M).sum(axis=1) + abs(K).sum(axis=1) > 0
         if (K.diagonal() + self._shift * M.diagonal() <= 0)[used].any():
             raise _INDEFINITE
-        if _lean_on_penalties(K, self.typical * self._M.diagonal(), forces, shapes):
+        if loaded_penalty(K, np.hstack([forces, K @ shapes]).T) > _STIFFEST:
             raise _ON_A_PENALTY
         self._shifted = ShiftedStiffness.of(self._M, K, self._shift)
         self._K = SlicedMatrix.of(K, self._shifted.scales)
@@ -123,7 +127,7 @@ class RitzSpace:
         """Those of the first `size` vectors."""
         mass, stiffness, dampers = self._projected()[:, :size, :size]
         squares, shapes = _ritz_squares(mass, stiffness, self._shift)
-        cutoff = self._rigid_cutoff(squares, shapes)
+        cutoff = self._rigid_cutoff()
         # A shift near the first elastic mode keeps rigid ones from taking the others' digits.
         elastic = squares[(squares > cutoff) & np.isfinite(squares)]
         shift = max(self._shift, elastic.min() if len(elastic) else 0)
@@ -175,14 +179,8 @@ class RitzSpace:
         self._measured = len(vectors)
         return grams
 
-    def _rigid_cutoff(self, squares: np.ndarray, shapes: np.ndarray) -> float:
+    def _rigid_cutoff(self) -> float:
         """The squared frequency up to which modes are rigid. Only some of those are excited."""
-        if self._cutoff is None and self._rigid is None and len(squares):
-            # Counting takes a factorisation of its own, which a supported model is spared.
-            slowest = self.basis.vectors[: len(shapes)].T @ shapes[:, 0]
-            rounding = abs(slowest) @ (entry_rounding(self._given[1]) @ abs(slowest))
-            slight = 1e-11 * self.typical + 16 * rounding / (slowest @ (self._M @ slowest) or 1)
-            self._rigid = count_rigid(*self._given) if squares[0] <= slight else None
         if self._cutoff is None and self._rigid:
             self._cutoff = self._gap_above(self._rigid)
         return -np.inf if self._cutoff is None else self._cutoff
@@ -215,21 +213,6 @@ def _ritz_squares(mass: np.ndarray, stiffness: np.ndarray, shift: float) -> tupl
     masses, shapes = la.eigh(mass, stiffness + shift * mass)
     with np.errstate(divide="ignore"):
         return 1 / masses[::-1].clip(0) - shift, shapes[:, ::-1]
-
-
-def _lean_on_penalties(K: sp.csr_array, inertias: np.ndarray, forces: Block, shapes: Block) -> bool:
-    """Whether a port that matters puts nearly all its energy into a penalty on K's diagonal."""
-    own = K.diagonal()
-    if not (fast := np.flatnonzero(own > _STIFFEST * inertias)).size:
-        return False
-    links = sp.csr_array(K - sp.diags_array(own))[fast].power(2) @ (
-        1 / np.where(own > 0, own, np.inf)
-    )
-    held = (links > 0) & (own[fast] > _STIFFEST * links)
-    rows, between = fast[held], np.sqrt(own[fast][held]) * np.sqrt(links[held])
-    energies = own[:, None] * shapes**2
-    started = energies[rows].sum(axis=0) > _STIFFEST * np.delete(energies, rows, 0).sum(axis=0)
-    return bool(started.any() or (abs(forces[rows]) > between[:, None]).any())
 
 
 def _within_reach(

@@ -14,8 +14,9 @@ from jaxtyping import Array, Float
 from ..._equations.pencil import multiply
 from ..._jax import compiled, is_traced, memory_limit, moving_like
 from ..._jax.matrices import Matrix, is_sparse, to_dense, to_scipy
+from ..._systems.labels import with_fields
 from ..._systems.modal_damping import ModalDamping, with_dampers
-from ..._systems.second_order import SecondOrderSystem, replace, transformed
+from ..._systems.second_order import SecondOrderSystem, bare, replace, transformed
 from ..modal_matrix import ratio_matrix, with_damping_matrix
 from ..spectrum import WholeSpectrum
 from .space import LIGHTEST, RitzModes, RitzSpace
@@ -41,7 +42,7 @@ def all_dense(system: SecondOrderSystem) -> SecondOrderSystem:
     """One with `ModalDamping` in three dense matrices; any other as it is."""
     if not isinstance(system.D, ModalDamping):
         return system
-    return replace(with_damping_matrix(system), M=to_dense(system.M), K=to_dense(system.K))
+    return with_fields(with_damping_matrix(system), M=to_dense(system.M), K=to_dense(system.K))
 
 
 def affordable(n: int, wanted: int) -> int:
@@ -62,7 +63,7 @@ def space_of(system: SecondOrderSystem, capacity: int, both_sides: bool) -> Ritz
     dampers = None if system.D.dampers is None else to_scipy(system.D.dampers)
     forces, shapes = np.hstack([columns(system.B), seen]), columns(system.X0, system.V0)
     matrices = to_scipy(system.M), to_scipy(system.K), dampers
-    return RitzSpace(matrices, forces, shapes, system.rigid_modes, capacity)
+    return RitzSpace(matrices, forces, shapes, system.rigid_modes, system.digits, capacity)
 
 
 def blank_basis(size: int, n: int, dtype: np.dtype) -> RitzBasis:
@@ -94,7 +95,7 @@ def in_ritz_modes(
     """With a matrix for D. `for_time` frees the rigid modes, and leaves no motion without mass."""
     matrices = system.M, system.K, system.D.dampers
     moving = tuple(A if is_traced(A) else None for A in matrices)
-    ports = replace(system, M=None, D=None, K=None, rigid_modes=0)
+    ports = replace(bare(system), M=None, D=None, K=None, rigid_modes=0)
     return _in_modes(ports, moving, with_dampers(system.D, None), basis, modes, for_time)
 
 

@@ -1,4 +1,4 @@
-"""Solves G x = 0 for some unknowns, the slaves, by Gauss's elimination on the host.
+"""Solves G x = 0 for some degrees of freedom, the slaves, by Gauss's elimination on the host.
 
 Each entry carries an estimate of its rounding, and is dropped once it has cancelled down to that.
 So a redundant row ends empty, whatever its scale.
@@ -13,19 +13,20 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float, Int
 
-from ..._jax import require_memory, warn
-from ..digits import FEWEST_DIGITS
-
-FILL_REMEDY = "Spread a long constraint over fewer unknowns, or replace it by a stiff spring."
+from .._jax import require_memory, warn
+from .._jax.products import FILL_REMEDY
+from .._systems.constraints import Constraints, unit_rows
 
 _Row = dict[int, tuple[float, float]]  # by column, a value and its rounding
 _Pivot = tuple[int, int, dict[int, float]]  # the row, its slave, and what that equals
 
 _THRESHOLD = 0.1  # of its row's largest entry, which a pivot must reach
-_MOST_GROWTH = 1e3
+_MOST_GROWTH = 1e3  # of T's entries, beyond which the largest entry is taken as each pivot
 _MARGIN = 3  # times the rounding, up to which a remainder is zero
 _CANCELLED = 1e-3  # but only if it is also this far below its terms
 _DOUBTFUL = 1e-6  # of a row, if no more is left
+_FEWEST_DIGITS = 6  # shorter numbers were typed, and are exact
+_COMPUTED = 32 * float(np.finfo(float).eps)  # of a coefficient that a few operations made
 _LONG = 48  # rows of this length are quicker as arrays
 
 
@@ -39,8 +40,10 @@ class Slaves(NamedTuple):
 
 
 def find_slaves(G: sp.csr_array, rounding: sp.csr_array, units: Float[np.ndarray, " n"]) -> Slaves:
-    """`rounding` has G's pattern, and `units` the size in which each unknown is measured."""
-    n = len(units)
+    """`rounding` bounds G's entries' errors, and `units` the size in which each degree of freedom is measured."""
+    n, (rows, columns) = len(units), G.tocoo().coords
+    errors = np.ravel(rounding[rows, columns]) if G.nnz else G.data
+    rounding = sp.csr_array((errors + _COMPUTED * abs(G.data), G.indices, G.indptr), G.shape)
     for threshold in (_THRESHOLD, 1.0):
         pivots, least = _Elimination(G, rounding, units, threshold).run()
         t = _back_substituted(pivots, n)
@@ -60,9 +63,17 @@ def find_slaves(G: sp.csr_array, rounding: sp.csr_array, units: Float[np.ndarray
     return Slaves(places, rows, sp.csr_array(picks - t), T)
 
 
-def unit_rows(places: Int[np.ndarray, " count"], n: int) -> sp.csr_array:
-    count = len(places)
-    return sp.csr_array((np.ones(count), (np.arange(count), places)), shape=(count, n))
+def as_constraints(slaves: Slaves, kind: str) -> Constraints:
+    masters = np.setdiff1d(np.arange(len(slaves.T.diagonal())), slaves.places)
+    return Constraints(sp.csr_array(slaves.T[:, masters]), masters, slaves.G, {kind: slaves.places})
+
+
+def elimination_units(K: sp.csr_array) -> Float[np.ndarray, " n"]:
+    """Powers of two that make slaves of soft degrees of freedom first, and of penalised ones last."""
+    sizes = abs(K.diagonal()).astype(float)
+    usable = (sizes > 0) & np.isfinite(sizes)
+    sizes = np.where(usable, sizes, sizes[usable].min() if usable.any() else 1)
+    return np.ldexp(1.0, -(np.frexp(sizes)[1] // 2))
 
 
 def coefficient_rounding(G: sp.csr_array) -> sp.csr_array:
@@ -74,7 +85,7 @@ def coefficient_rounding(G: sp.csr_array) -> sp.csr_array:
         for length in range(14, 0, -1):
             scaled = sizes / decades * 10.0 ** (length - 1)
             lengths[abs(scaled - np.round(scaled)) <= 2 * np.finfo(float).eps * scaled] = length
-    rounding, long = 32 * np.finfo(float).eps * sizes, np.sort(lengths[lengths >= FEWEST_DIGITS])
+    rounding, long = np.zeros(len(sizes)), np.sort(lengths[lengths >= _FEWEST_DIGITS])
     if G.dtype == np.float32:
         rounding += 2.0**-23 * sizes
     elif len(long) and (digits := long[len(long) // 2]) < 15:
@@ -186,7 +197,7 @@ def _back_substituted(pivots: list[_Pivot], n: int) -> sp.csr_array:
         for j, factor in equals.items():
             for master, value in solved.get(j, {j: 1.0}).items():
                 old = total.pop(master, 0.0)
-                if abs(new := old + factor * value) > 1e-14 * abs(old):
+                if abs(new := old + factor * value) > _COMPUTED * abs(old):
                     total[master] = new
         solved[slave] = total
         if (count := count + len(total)) > checked:
