@@ -6,6 +6,7 @@ from typing import NamedTuple
 from .._errors import ArgumentError, FileError
 from .._systems.one_sided import Answers
 from .damping import AddedDamping
+from .formats.contents import Contents
 from .leftovers import refuse_leftovers
 from .names import NAMES
 from .rivals import refuse_mixed_jobs, refuse_mixed_sets, refuse_rivals
@@ -39,7 +40,7 @@ class Wishes(NamedTuple):
 
 
 def chosen_variables(
-    path: Path | None, files: list[Path], contents: Matrices | None, wishes: Wishes, say: Say
+    path: Path | None, files: list[Path], contents: Contents | None, wishes: Wishes, say: Say
 ) -> Roles:
     """`path` stands for these `files`, or is one file with these `contents`."""
     # An n by n C may be the damping, so it is looked at even if the outputs come from elsewhere.

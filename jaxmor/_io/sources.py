@@ -6,6 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from .._errors import FileError
+from .formats.contents import Contents
 from .formats.detect import CALCULIX, read_file, stem_of, suffix_of
 from .formats.entries import NodalMatrix
 from .layouts import with_names
@@ -26,16 +27,20 @@ VERSION_KEY = "jaxmor_format"  # the variable that marks a file written by `save
 _OF_A_JOB = (".inp", ".sti", ".odb", ".f06", ".pch", ".op4")
 
 
-def file_variables(path: Path, contents: Matrices, say: Say, prefix: str = "") -> list[Variable]:
+def file_variables(path: Path, contents: Contents, say: Say, prefix: str = "") -> list[Variable]:
     """A file's variables. One that is alone goes by the file's name, if that is a known one."""
     name = name_of_file(path)
     if len(contents) == 1 and any(isinstance(contents.get(k), NodalMatrix) for k in "KMD"):
         name = next(iter(contents))  # the program says what it wrote, whatever the job is called
     if "" in contents or (name and len(contents) == 1):
-        return [Variable(path.name, name, value, path, key) for key, value in contents.items()]
+        return [
+            Variable(path.name, name, v, path, k, contents.digits[k]) for k, v in contents.items()
+        ]
     structs = {key.rpartition(".")[0] for key in contents}
     leaves = [
-        Variable(prefix + k, None, v, path, k) for k, v in contents.items() if k not in structs
+        Variable(prefix + k, None, v, path, k, contents.digits[k])
+        for k, v in contents.items()
+        if k not in structs
     ]
     return with_names(leaves, say)
 
@@ -148,9 +153,9 @@ def named_variable(
             f"{name}={source!r} names neither a file nor a matrix among {list_labels(offered)}."
         )
     contents = read_file(path, decimal, name in SQUARE)
-    if "" in contents and key in READINGS:
-        return read_as(Variable(path.name, name, contents[""], path), key), []
     variables = file_variables(path, contents, lambda line: None, f"{path.name}:")
+    if "" in contents and key in READINGS:
+        return read_as(variables[0]._replace(name=name), key), []
     if key is not None:
         fitting = [v for v in variables if v.key == key]
         fitting = fitting or [v for v in variables if v.key.lower() == key.lower()]

@@ -22,6 +22,7 @@ class Variable(NamedTuple):
     value: MatrixLike  # or whatever else `read_file` gives
     path: Path | None = None  # its file
     key: str = ""  # its name in that file
+    digits: int | None = None  # the significant ones that the file gives it; None if it is exact
 
 
 Roles: TypeAlias = dict[str, Variable]

@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from ..._errors import FileError
+from .contents import Contents
 from .entries import (
     NodalMatrix,
     Triplets,
@@ -18,14 +19,18 @@ from .table import Table, as_indices, parse_table
 from .triplets import as_triplets
 
 
-def read_abaqus(text: str) -> NodalMatrix | Triplets | Table:
+def read_abaqus(text: str) -> Contents:
     """MATRIX INPUT lists one triangle of a symmetric matrix, and COORDINATE all of it."""
     if re.search(r"^\*CLOAD", text[:4096], re.IGNORECASE | re.MULTILINE):
         raise FileError(
             "it is Abaqus's *CLOAD output, not an assembled matrix. Export matrices with "
             "*MATRIX OUTPUT, and give loads by inputs= (--inputs) or as a dense table."
         )
-    table = parse_table(text.replace("\t", " "))
+    table, digits = parse_table(text.replace("\t", " "))
+    return Contents.of_one(_matrix(table), digits)
+
+
+def _matrix(table: Table) -> NodalMatrix | Triplets | Table:
     if table.shape == (3, 3) and np.array_equal(table, table.T):  # more like a dense matrix
         return table
     # A complex list for spconvert has four columns, which a dense table or a 4 by 4 one may too.

@@ -11,6 +11,7 @@ from jaxtyping import Int
 
 from ..._errors import FileError
 from ..._jax import require_memory
+from .contents import SAMPLE_LENGTH, Contents, digits_in
 from .entries import mirrored, nodal_key
 from .table import as_indices, parse_table
 
@@ -18,14 +19,22 @@ _DOF = re.compile(r"\s*([0-9]{1,9})[.,:]([0-9]{1,2})\s*")
 _ENTRY = np.dtype([("row", np.int32), ("column", np.int32), ("value", float)])
 
 
-def read_calculix(text: str) -> scipy.sparse.coo_array:
-    return _whole_matrix(*_entries(text))
+def read_calculix(text: str) -> Contents:
+    table, digits = parse_table(text.replace("\t", " "))
+    if table.shape[1] != 3:
+        raise FileError(
+            f"it has {table.shape[1]} numbers a line where CalculiX writes row, column and value. "
+            "Export it again, or name a dense table .txt."
+        )
+    i, j = as_indices(table[:, :2], "row or column").T
+    return Contents.of_one(_whole_matrix(i, j, table[:, 2]), digits)
 
 
-def read_untouched_calculix(path: Path) -> scipy.sparse.coo_array | None:
+def read_untouched_calculix(path: Path) -> Contents | None:
     """None unless it is as CalculiX wrote it. These files are large, and this holds no text."""
     require_memory(4 * path.stat().st_size, f"Reading {path}", "Coarsen the mesh.")
     with path.open("rb") as file:
+        start = file.read(SAMPLE_LENGTH)
         file.seek(-1, os.SEEK_END)
         if file.read() != b"\n":  # it may be cut inside its last number
             return None
@@ -34,7 +43,8 @@ def read_untouched_calculix(path: Path) -> scipy.sparse.coo_array | None:
             table = np.loadtxt(path, _ENTRY, comments=None, ndmin=1, encoding="ascii")
     except (ValueError, Warning):
         return None
-    return _whole_matrix(*(table[name].copy() for name in ("row", "column", "value")))
+    matrix = _whole_matrix(*(table[name].copy() for name in ("row", "column", "value")))
+    return Contents.of_one(matrix, digits_in(start.decode("ascii")))
 
 
 def _whole_matrix(i: np.ndarray, j: np.ndarray, values: np.ndarray) -> scipy.sparse.coo_array:
@@ -62,14 +72,3 @@ def read_dof(text: str) -> Int[np.ndarray, " n"]:
                 f"line {number} is {line[:40]!r}, not node.direction as in 22.3. Export it again."
             )
     return nodal_key(*np.array(pairs, np.int64).reshape(-1, 2).T)
-
-
-def _entries(text: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    table = parse_table(text.replace("\t", " "))
-    if table.shape[1] != 3:
-        raise FileError(
-            f"it has {table.shape[1]} numbers a line where CalculiX writes row, column and value. "
-            "Export it again, or name a dense table .txt."
-        )
-    i, j = as_indices(table[:, :2], "row or column").T
-    return i, j, table[:, 2]

@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from ..._errors import FileError, TooLargeError
 from .abaqus import read_abaqus
 from .ansys_full import is_full, read_full
 from .calculix import read_calculix, read_untouched_calculix
+from .contents import Contents
 from .dmig import DMIG_CARD, read_dmig
 from .foreign import refuse_foreign_file, refuse_foreign_text
 from .harwell_boeing import BOEING_HEADER, read_harwell_boeing
@@ -28,12 +28,8 @@ _EXPECTED = {
 }
 
 
-def read_file(path: Path, decimal: str | None = None, square: bool = False) -> dict[str, Any]:
-    """The variables by name; a file of one nameless matrix gives it under "".
-
-    A value is an array, a sparse or nodal matrix, triplets, a string, or None for anything else.
-    `decimal` and `square` are hints for a dense table.
-    """
+def read_file(path: Path, decimal: str | None = None, square: bool = False) -> Contents:
+    """`decimal` and `square` are hints for a dense table."""
     with reading(path):
         if not path.is_file():
             raise FileError("it is not a file." if path.exists() else "there is no such file.")
@@ -43,17 +39,17 @@ def read_file(path: Path, decimal: str | None = None, square: bool = False) -> d
         if not start:
             raise FileError("it is empty. Export it again.")
         if is_full(start):
-            return read_full(path)
+            return Contents.of_binary(read_full(path))
         if layout := output4_layout(start):
             return read_output4_binary(path, *layout)
         refuse_foreign_file(start, suffix)
         if start.startswith((b"PK\3\4", b"\x93NUMPY")) or suffix in (".npz", ".npy"):
-            return read_numpy(path)
+            return Contents.of_binary(read_numpy(path))
         # MATLAB's save -ascii and Octave write text under the name .mat too.
         if start.startswith(b"MATLAB 5") or (suffix == ".mat" and not _is_table(start[:8])):
-            return read_mat(path)
-        if path.suffix in CALCULIX and (matrix := read_untouched_calculix(path)) is not None:
-            return {"": matrix}
+            return Contents.of_binary(read_mat(path))
+        if path.suffix in CALCULIX and (contents := read_untouched_calculix(path)):
+            return contents
         return _from_text(read_text(path), suffix, decimal, square)
 
 
@@ -83,18 +79,18 @@ def reading(path: Path) -> Iterator[None]:
         ) from error
 
 
-def _from_text(text: str, suffix: str, decimal: str | None, square: bool) -> dict[str, Any]:
+def _from_text(text: str, suffix: str, decimal: str | None, square: bool) -> Contents:
     start = text[:4096]
     if banner := BANNER.search(start):
-        return {"": read_matrix_market(text, BANNER.match(text, banner.start()) or banner)}
+        return read_matrix_market(text, BANNER.match(text, banner.start()) or banner)
     if header := BOEING_HEADER.search(start):
-        return {"": read_harwell_boeing(text, header)}
+        return read_harwell_boeing(text, header)
     if OUTPUT4_HEADER.match(start):
         return read_output4_text(text)
     if USER_ELEMENT.search(start):
         return read_substructure(text)
     if suffix in CALCULIX:
-        return {"": read_calculix(text)}
+        return read_calculix(text)
     # The cards may follow a whole mesh. The plain search spares a large table the slow one.
     if ("G" in text or "g" in text) and DMIG_CARD.search(text):
         return read_dmig(text)
@@ -104,7 +100,7 @@ def _from_text(text: str, suffix: str, decimal: str | None, square: bool) -> dic
     if text.startswith("# Created by Octave"):  # its numbers might pass for a table
         refuse_foreign_text(text)
     try:
-        return {"": read_abaqus(text) if suffix == ".mtx" else read_dense(text, decimal, square)}
+        return read_abaqus(text) if suffix == ".mtx" else read_dense(text, decimal, square)
     except FileError:
         refuse_foreign_text(text)
         raise

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._errors import FileError
 from ..._jax import require_memory
+from .contents import Contents, digits_in
 from .entries import NodalMatrix, from_keys, has_mirror_images, mirrored, nodal_key
 from .fortran import fixed_fields, fortran_integer, fortran_real
 
@@ -38,7 +39,7 @@ class _Header(NamedTuple):
     polar: bool
 
 
-def read_dmig(text: str) -> dict[str, NodalMatrix | np.ndarray | None]:
+def read_dmig(text: str) -> Contents:
     """The square matrices by name: an empty array for a zero one, and None for the others."""
     require_memory(40 * len(text), "Parsing the cards", "Export the matrices with OUTPUT4.")
     _check_ending(text)
@@ -68,12 +69,13 @@ def read_dmig(text: str) -> dict[str, NodalMatrix | np.ndarray | None]:
         )
     # A header alone is a zero matrix, unless the file ends there.
     last, doubt = next(reversed(headers), None), _doubt(text, others)
-    return {
-        name: _matrix(name, header, columns.get(name, []), doubt)
-        if name in {*columns, last}
-        else np.empty((0, 0))
-        for name, header in headers.items()
-    }
+    contents = Contents()
+    for name, header in headers.items():
+        cards, is_zero = columns.get(name, []), name not in (*columns, last)
+        matrix = np.empty((0, 0)) if is_zero else _matrix(name, header, cards, doubt)
+        reals = " ".join(field.text for fields in cards for field in fields[6::4])
+        contents.add(name, matrix, digits_in(reals))
+    return contents
 
 
 def _doubt(text: str, cards: set[str]) -> str:

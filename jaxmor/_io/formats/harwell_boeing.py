@@ -10,6 +10,7 @@ import scipy.sparse
 
 from ..._errors import FileError
 from ..._jax import require_memory
+from .contents import Contents, digits_in
 from .entries import has_mirror_images, mirrored
 from .fortran import fixed_fields, fortran_integer, fortran_real
 
@@ -26,7 +27,7 @@ _FORMAT = re.compile(
 _MIRROR_SIGN = {"S": 1, "H": 1, "Z": -1}
 
 
-def read_harwell_boeing(text: str, header: re.Match[str]) -> scipy.sparse.coo_array:
+def read_harwell_boeing(text: str, header: re.Match[str]) -> Contents:
     """The matrix that follows `header`, a match of `BOEING_HEADER`. Loads are left out."""
     kind = _checked_type(header["type"].upper())
     _, *lengths = map(int, header["lines"].split())
@@ -41,7 +42,7 @@ def read_harwell_boeing(text: str, header: re.Match[str]) -> scipy.sparse.coo_ar
     start += "".join(lines[start : start + 1]).strip()[:1].isalpha()  # the loads' own header
     if len(lines) < start + sum(lengths[:3]):
         raise _corrupt(f"it has {len(lines)} lines of at least {start + sum(lengths[:3])}")
-    sections = []
+    sections, fields = [], []
     counts = columns + 1, count, count * (1 + (kind[0] == "C"))
     for length, wanted, (_, letter, width, decimals) in zip(lengths, counts, formats, strict=False):
         fields = _fields(lines[start : start + length], start + 1, int(width), wanted)
@@ -68,7 +69,8 @@ def read_harwell_boeing(text: str, header: re.Match[str]) -> scipy.sparse.coo_ar
         )
     values = values.view(complex) if kind[0] == "C" else values
     matrix = scipy.sparse.coo_array((values, places), shape=(rows, columns))
-    return mirrored(matrix, sign) if sign else matrix
+    digits = digits_in(" ".join(field for _, field in fields))  # of the last section, the values
+    return Contents.of_one(mirrored(matrix, sign) if sign else matrix, digits)
 
 
 def _checked_type(kind: str) -> str:

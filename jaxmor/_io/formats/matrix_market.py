@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from ..._errors import FileError
+from .contents import Contents
 from .entries import has_mirror_images, mirrored
 from .table import Table, as_indices, parse_table
 
@@ -18,7 +19,7 @@ _DATA_LINE = re.compile(r"^[ \t]*[^%#\s].*", re.MULTILINE)
 _MIRROR_SIGN = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 
 
-def read_matrix_market(text: str, banner: re.Match[str]) -> Table | scipy.sparse.coo_array:
+def read_matrix_market(text: str, banner: re.Match[str]) -> Contents:
     """The matrix that follows `banner`, a match of `BANNER`."""
     layout, field, sign = _read_banner(banner[1])
     size_line = _DATA_LINE.search(text, banner.end())
@@ -42,11 +43,11 @@ def read_matrix_market(text: str, banner: re.Match[str]) -> Table | scipy.sparse
     width = 1 if layout == "array" else 2 if field == "pattern" else 3
     width += field == "complex"
 
-    table = np.empty((0, width))
+    table, digits = np.empty((0, width)), None
     if _DATA_LINE.search(text, size_line.end()):
         # Blank lines stand in for the header, so that messages give the file's line numbers.
         body = "\n" * text.count("\n", 0, size_line.end()) + text[size_line.end() :]
-        table = parse_table(
+        table, digits = parse_table(
             body.replace("\t", " "), "," if "," in body and "." not in body else "."
         )
     if layout == "array":
@@ -60,11 +61,16 @@ def read_matrix_market(text: str, banner: re.Match[str]) -> Table | scipy.sparse
     if field == "complex":
         values = table[:, -2] + 1j * values
     if layout == "coordinate":
-        return _from_coordinates(table[:, :2], values, (rows, columns), sign)
+        matrix = _from_coordinates(table[:, :2], values, (rows, columns), sign)
+        return Contents.of_one(matrix, digits)
+    return Contents.of_one(_from_columns(values, (rows, columns), sign), digits)
+
+
+def _from_columns(values: np.ndarray, shape: tuple[int, int], sign: int) -> Table:
     if not sign:
-        return values.reshape(columns, rows).T
-    lower = np.zeros((rows, rows), values.dtype)
-    lower.T[np.triu_indices(rows, sign < 0)] = values
+        return values.reshape(shape, order="F")
+    lower = np.zeros(shape, values.dtype)
+    lower.T[np.triu_indices(shape[0], sign < 0)] = values
     return lower + sign * np.tril(lower, -1).T
 
 

@@ -16,6 +16,7 @@ from jaxtyping import Float
 
 from ..._errors import FileError
 from ..._jax import require_memory
+from .contents import SINGLE_DIGITS, Contents, digits_in
 from .fortran import fixed_fields, fortran_integer, fortran_real
 
 # Columns, rows, form and type in fields of 8 or 16, then the name and perhaps a format.
@@ -26,6 +27,7 @@ OUTPUT4_HEADER = re.compile(
     re.ASCII | re.MULTILINE,
 )
 _DIAGONAL, _IDENTITY = 3, 8
+_WIDTH = 16  # of a number, if the header has no format
 _PACKED = 65536  # below this many rows, a run's length and first row may share one word
 
 _Run: TypeAlias = tuple[int, int, Float[np.ndarray, " reals"]]  # its column and first row, from 1
@@ -49,30 +51,33 @@ def output4_layout(start: bytes) -> tuple[str, int] | None:
     return None
 
 
-def read_output4_binary(path: Path, order: str, word: int) -> dict[str, scipy.sparse.coo_array]:
+def read_output4_binary(path: Path, order: str, word: int) -> Contents:
     require_memory(12 * path.stat().st_size, f"Reading {path}", "Export fewer matrices to it.")
-    records, found = _records(path.read_bytes(), order), {}
+    records, found = _records(path.read_bytes(), order), Contents()
     for record in records:
         if len(record) != 6 * word:
             raise _corrupt("a matrix has no header")
         columns, rows, form, kind = np.frombuffer(record, f"{order}i{word}", 4).tolist()
         name = bytes(record[4 * word :]).decode("latin-1")
         header = _checked(_Header(columns, rows, form, kind, name))
-        _add(found, header, list(_binary_runs(records, header, order, word)))
+        runs = list(_binary_runs(records, header, order, word))
+        _add(found, header, runs, SINGLE_DIGITS if kind % 2 and word == 4 else None)
     return found
 
 
-def read_output4_text(text: str) -> dict[str, scipy.sparse.coo_array]:
+def read_output4_text(text: str) -> Contents:
     require_memory(20 * len(text), "Parsing the matrices", "Export them in binary.")
     lines = ((n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip())
-    found = {}
+    found = Contents()
     for number, line in lines:
         if not (match := OUTPUT4_HEADER.match(line)):
             raise _corrupt(f"line {number} is no matrix's header")
         columns, rows, form, kind = (fortran_integer(x, number) for x in match.groups()[:6] if x)
         header = _checked(_Header(columns, rows, form, kind, match["name"]))
         width = re.search(r"[ED]([1-9]\d?)\.", match["format"].upper())
-        _add(found, header, list(_text_runs(lines, header, int(width[1]) if width else 16)))
+        printed: list[str] = []
+        runs = list(_text_runs(lines, header, int(width[1]) if width else _WIDTH, printed))
+        _add(found, header, runs, digits_in(" ".join(printed)))
     return found
 
 
@@ -118,7 +123,11 @@ def _binary_runs(
     raise _corrupt(f"{header.name} has no end")
 
 
-def _text_runs(lines: Iterator[tuple[int, str]], header: _Header, width: int) -> Iterator[_Run]:
+def _text_runs(
+    lines: Iterator[tuple[int, str]], header: _Header, width: int, printed: list[str]
+) -> Iterator[_Run]:
+    """The fields of the values are appended to `printed`."""
+
     def following() -> tuple[int, str]:
         if (line := next(lines, None)) is None:
             raise _corrupt(f"{header.name} has no end")
@@ -139,6 +148,7 @@ def _text_runs(lines: Iterator[tuple[int, str]], header: _Header, width: int) ->
             if len(fields[-1]) < width or "." not in line:
                 raise _corrupt(f"line {number} does not hold numbers {width} characters wide")
             found += [fortran_real(field, number) for field in fields]
+            printed.extend(fields)
         if len(found) != count:
             raise _corrupt(f"a run of {header.name} has {len(found)} numbers, not {count}")
         return np.array(found)
@@ -164,7 +174,7 @@ def _checked(header: _Header) -> _Header:
     return header._replace(name=name)
 
 
-def _add(found: dict[str, scipy.sparse.coo_array], header: _Header, runs: list[_Run]) -> None:
+def _add(found: Contents, header: _Header, runs: list[_Run], digits: int | None) -> None:
     shape, reals = (abs(header.rows), header.columns), 1 + (header.kind > 2)
     for column, row, run in runs:
         inside = 1 <= column <= shape[1] and 1 <= row <= shape[0] + 1 - len(run) // reals
@@ -186,7 +196,7 @@ def _add(found: dict[str, scipy.sparse.coo_array], header: _Header, runs: list[_
     matrix.eliminate_zeros()
     # A name comes again for each superelement or subcase.
     repeats = sum(name.partition("#")[0] == header.name for name in found)
-    found[header.name + f"#{repeats + 1}" * bool(repeats)] = matrix
+    found.add(header.name + f"#{repeats + 1}" * bool(repeats), matrix, digits)
 
 
 def _corrupt(reason: str) -> FileError:

@@ -9,6 +9,7 @@ from jaxtyping import Int
 
 from ..._errors import FileError
 from ..._jax import require_memory
+from .contents import Contents, digits_in
 from .entries import NodalMatrix, mirrored, nodal_key
 from .fortran import fortran_integer, fortran_real
 
@@ -16,7 +17,7 @@ USER_ELEMENT = re.compile(r"^ *\*USER ELEMENT\b.*", re.IGNORECASE | re.MULTILINE
 _NAMES = {"STIFFNESS": "K", "MASS": "M", "VISCOUSDAMPING": "D", "DAMPING": "D"}
 
 
-def read_substructure(text: str) -> dict[str, NodalMatrix]:
+def read_substructure(text: str) -> Contents:
     """K, M and D, or those that it has. Loads and recovery matrices are comments."""
     require_memory(20 * len(text), "Parsing the matrices", "Retain fewer unknowns.")
     keyword, *others = USER_ELEMENT.findall(text.upper())
@@ -25,7 +26,7 @@ def read_substructure(text: str) -> dict[str, NodalMatrix]:
             f"it is Abaqus's *USER ELEMENT output for {len(others) + 1} elements, not an assembled "
             "matrix. Export with *MATRIX OUTPUT, or one substructure to each file."
         )
-    nodes, dofs, blocks = _sections(text.upper())
+    nodes, dofs, blocks, printed = _sections(text.upper())
     stated = re.search(r"NODES *= *(\d{1,18})", keyword)
     if not (stated and int(stated[1]) == len(nodes) > 0 and dofs and blocks):
         raise FileError(
@@ -38,12 +39,18 @@ def read_substructure(text: str) -> dict[str, NodalMatrix]:
         raise FileError("its matrices differ in size, so it seems truncated. Export it again.")
     # Retained eigenmodes follow the nodes, and go by the numbers of internal nodes.
     modes = nodal_key(-len(nodes) - 1 - np.arange(sizes.pop() - len(keys)), 1)
-    return {k: NodalMatrix(np.r_[keys, modes], A, numbered=True) for k, A in matrices.items()}
+    contents, keys = Contents(), np.r_[keys, modes]
+    for name, matrix in matrices.items():
+        digits = digits_in(" ".join(printed[name]))
+        contents.add(name, NodalMatrix(keys, matrix, numbered=True), digits)
+    return contents
 
 
-def _sections(text: str) -> tuple[list[int], list[list[int]], dict[str, list[float]]]:
-    """The nodes, the lines of degrees of freedom, and each matrix's numbers."""
-    nodes, dofs, blocks = [], [], {}
+def _sections(
+    text: str,
+) -> tuple[list[int], list[list[int]], dict[str, list[float]], dict[str, list[str]]]:
+    """The nodes, the lines of degrees of freedom, and each matrix's numbers and lines."""
+    nodes, dofs, blocks, printed = [], [], {}, {}
     section = None
     for number, line in enumerate(map(str.strip, text.split("\n")), 1):
         cells = line.lstrip("*").replace(",", " ").split()
@@ -56,14 +63,15 @@ def _sections(text: str) -> tuple[list[int], list[list[int]], dict[str, list[flo
             section = _NAMES.get(kind[1], kind[1].lower())
             if section in blocks:
                 raise FileError(f"line {number} begins a second {section}. Export it again.")
-            blocks[section] = []
+            blocks[section], printed[section] = [], []
         elif line.startswith("*"):
             section = None
         elif section == "NODES" and cells:
             dofs.append([fortran_integer(cell, number) for cell in cells])
         elif section in blocks:
             blocks[section] += [fortran_real(cell, number) for cell in cells]
-    return nodes, dofs, blocks
+            printed[section].append(line)
+    return nodes, dofs, blocks, printed
 
 
 def _keys(nodes: list[int], dofs: list[list[int]], most: int) -> Int[np.ndarray, " n"]:

@@ -11,9 +11,11 @@ from jaxtyping import Float
 
 from ..._errors import FileError
 from ..._jax import require_memory
+from .contents import Contents, digits_in
 
 Table: TypeAlias = Float[np.ndarray, "rows columns"]
 Row: TypeAlias = tuple[int, list[str]]  # the line's number, and its cells
+_Parsed: TypeAlias = tuple[Table, int | None]  # with its printed digits
 _Settled: TypeAlias = Callable[[int], bool]  # whether so many lines such as 1,5 are two columns
 
 _COMMENTS = ("#", "%", "!", "*", "//")
@@ -35,13 +37,15 @@ def _number_pattern(decimal: str, grouping: str) -> re.Pattern[str]:
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 
 
-def read_dense(text: str, decimal: str | None, square: bool) -> Table:
+def read_dense(text: str, decimal: str | None, square: bool) -> Contents:
     """A matrix with a row on each line. `square` says that it is known to be square."""
-    table = parse_table(text, decimal, square)
+    table, digits = parse_table(text, decimal, square)
     rows, columns = table.shape
     if square and columns == rows + 1 > 4 and may_have_header(table.T):  # too wide for triplets
-        return table[:, 1:]
-    return table[1:] if square and rows == columns + 1 and may_have_header(table) else table
+        table = table[:, 1:]
+    elif square and rows == columns + 1 and may_have_header(table):
+        table = table[1:]
+    return Contents.of_one(table, digits)
 
 
 def may_have_header(table: Table) -> bool:
@@ -76,7 +80,7 @@ def read_columns(text: str, decimal: str | None) -> tuple[list[str] | None, Tabl
     names = next((cells for cells in headers if all(cells[1:]) and any(cells)), None)
     if names is None and len(cells := _commented(text, data[0][0], delimiter)) == len(kept):
         names = cells
-    table = _numbers(data, delimiter, decimal)
+    table, _ = _numbers(data, delimiter, decimal)
     if names and not names[0] and _counts([cells[0] for _, cells in data]):  # pandas's index
         return names[1:], table[:, 1:]
     return names, table
@@ -89,13 +93,13 @@ def _commented(text: str, first: int, delimiter: str | None) -> list[str]:
     return cells if delimiter or (cells and re.match(r"t(ime)?\b", cells[0], re.I)) else []
 
 
-def parse_table(text: str, decimal: str | None = None, square: bool = False) -> Table:
-    """The numbers, less comments, titles, headers and row labels.
+def parse_table(text: str, decimal: str | None = None, square: bool = False) -> _Parsed:
+    """The numbers, less comments, titles, headers and row labels; and their printed digits.
 
     `square` settles that two lines such as 1,5 hold two numbers each.
     """
-    if decimal != "," and (table := _parse_plain(text)) is not None:
-        return table
+    if decimal != "," and (parsed := _parse_plain(text)):
+        return parsed
     delimiter, rows = _rows(text, decimal, lambda lines: square and lines == 2)
     return _numbers(_strip_labels(rows), delimiter, decimal)
 
@@ -114,9 +118,11 @@ def _rows(text: str, decimal: str | None, two_columns: _Settled) -> tuple[str | 
     return delimiter, [(number, _split(number, line, delimiter)) for number, line in lines]
 
 
-def _numbers(rows: list[Row], delimiter: str | None, decimal: str | None) -> Table:
-    values = _read_cells(rows, delimiter, decimal)
-    return np.array([[values[cell] for cell in cells] for _, cells in rows])
+def _numbers(rows: list[Row], delimiter: str | None, decimal: str | None) -> _Parsed:
+    plain = _plain_cells(rows, delimiter, decimal)
+    values = {cell: float(number) for cell, number in plain.items()}
+    table = np.array([[values[cell] for cell in cells] for _, cells in rows])
+    return table, digits_in(" ".join(plain.values()))
 
 
 def as_indices(columns: Table, what: str) -> np.ndarray:
@@ -130,7 +136,7 @@ def as_indices(columns: Table, what: str) -> np.ndarray:
     return columns.astype(np.int64)
 
 
-def _parse_plain(text: str) -> Table | None:
+def _parse_plain(text: str) -> _Parsed | None:
     """NumPy's parser, for what programs write; None if the text needs a closer look."""
     first = re.search(r"^[ \t]*[^\s#%*].*", text, re.MULTILINE)
     if first is None or not text.isascii() or _ERROR_CELL.search(text, 0, first.start()):
@@ -141,7 +147,9 @@ def _parse_plain(text: str) -> Table | None:
         table = np.loadtxt(io.BytesIO(body), delimiter=delimiter, comments=None, ndmin=2)
     except ValueError:
         return None
-    return None if delimiter == "," and table.shape[1] == 2 else table
+    if delimiter == "," and table.shape[1] == 2:
+        return None
+    return table, digits_in(text[first.start() :])
 
 
 def _is_comment(line: str) -> bool:
@@ -244,9 +252,9 @@ def _counts(cells: list[str]) -> bool:
     return any(cells == [str(i + base) for i in range(len(cells))] for base in (0, 1))
 
 
-def _read_cells(rows: list[Row], delimiter: str | None, decimal: str | None) -> dict[str, float]:
-    """The value of each distinct cell, with one decimal mark for the whole table."""
-    distinct = {cell for _, cells in rows for cell in cells}
+def _plain_cells(rows: list[Row], delimiter: str | None, decimal: str | None) -> dict[str, str]:
+    """Each distinct cell as Python would write it, with one decimal mark for the whole table."""
+    distinct = dict.fromkeys(cell for _, cells in rows for cell in cells)
     misfits = {
         mark: {cell for cell in distinct if not _NUMBER[mark].fullmatch(cell)}
         for mark in decimal or ".,"
@@ -268,9 +276,7 @@ def _read_cells(rows: list[Row], delimiter: str | None, decimal: str | None) -> 
             raise _ambiguous(f"the mark in {min(unusual)!r} may be decimal or group thousands")
         mark = usual
     plain = str.maketrans(mark + "dD", ".ee", _GROUPING + ",."[mark == ","])
-    return {
-        cell: float(re.sub(r"(?<=\d)(?=[+-])", "e", cell.translate(plain))) for cell in distinct
-    }
+    return {cell: re.sub(r"(?<=\d)(?=[+-])", "e", cell.translate(plain)) for cell in distinct}
 
 
 def _show(cells: list[str]) -> str:
