@@ -12,13 +12,13 @@ from jaxtyping import Array, Float
 from .._errors import FileError
 from .._io.formats.detect import read_file, reading, suffix_of
 from .._io.formats.table import Table, read_columns
-from .._io.formats.text import read_text
+from .._io.formats.text import UNDECODED, read_text
 from .._io.names import CONTAINER_SUFFIXES, MATRIX_SUFFIXES
 from .._systems.labels import Names
 from .bounds import InputSize
 
 _TIME = re.compile(r"(t|times?)(_.*)?")
-_NOT_SECONDS = re.compile(r"[\s_(/]([muµμn]s(ec)?|min)\)?$")
+_NOT_SECONDS = re.compile(rf"[\s_(/]([muµμn{UNDECODED}]s(ec)?|min)\)?$")
 
 
 class Load(NamedTuple):
@@ -79,6 +79,8 @@ def _order(path: Path, names: list[str], labels: Names | None) -> list[int]:
         )
     others = [i for i in range(len(names)) if i != time]
     given = [plain[i] for i in others]
+    if UNDECODED in "".join(given) and not "".join(wanted).isascii():
+        raise FileError(f"{path} is not in UTF-8, so its columns' names are lost. Save it in that.")
     if sorted(given) == sorted(wanted) and len(set(given)) == len(given):
         return [time, *(others[given.index(label)] for label in wanted)]
     if any(name != label and name in wanted for name, label in zip(given, wanted, strict=False)):

@@ -12,7 +12,7 @@ from .._systems.first_order import from_companion
 from .alignment import aligned, as_two_axes
 from .formats.detect import suffix_of
 from .formats.entries import NodalMatrix, Triplets
-from .formats.table import may_have_header
+from .formats.table import is_numbered, without_numbering
 from .names import MATRIX_SUFFIXES, OUTPUTS, SQUARE
 from .unknowns import Unknowns
 from .variables import Matrices, Roles, Say, Variable, naming, shape_of
@@ -51,7 +51,7 @@ def _thin(name: str, variable: Variable, unknowns: Unknowns, say: Say) -> Matrix
         )
     is_wide = name in (*OUTPUTS, "N")
     sizes = (size, len(unknowns.rows))
-    matrix: Any = _without_header(name, variable, sizes)
+    matrix: Any = _table(name, variable, sizes)
     matrix = matrix.T if is_wide else matrix
     if matrix.shape[0] not in sizes:
         if matrix.shape[1] not in sizes:
@@ -76,23 +76,21 @@ def _thin(name: str, variable: Variable, unknowns: Unknowns, say: Say) -> Matrix
     return matrix.T if is_wide else matrix
 
 
-def _without_header(name: str, variable: Variable, sizes: tuple[int, int]) -> MatrixLike:
-    """pandas numbers a table's columns in its first row, and its rows in its first column."""
+def _table(name: str, variable: Variable, sizes: tuple[int, int]) -> MatrixLike:
+    """Without a row or column of text that only numbers it. Asks if it fits either way."""
     table, path = as_two_axes(variable), variable.path
     is_text = path and not variable.key and suffix_of(path) not in (*MATRIX_SUFFIXES, ".npz")
     if not (is_text and isinstance(table, np.ndarray)):
         return table
-    for line in ("row", "column"):
-        lines, length = table.shape
-        if may_have_header(table) and lines - 1 in sizes and lines not in sizes:
-            table = table[1:]
-        elif may_have_header(table) and length in sizes and length > 1 + (line == "column"):
+    table = without_numbering(table, sizes)
+    for line, lines in (("row", table), ("column", table.T)):
+        length = lines.shape[1]
+        if is_numbered(lines) and length in sizes and length > 1 + (line == "column"):
             raise FileError(
-                f"The first {line} of {variable.label} counts from {table[0, 0]:g} to "
-                f"{table[0, -1]:g}. If it only numbers the table, delete it. If it is data, give "
+                f"The first {line} of {variable.label} counts from {lines[0, 0]:g} to "
+                f"{lines[0, -1]:g}. If it only numbers the table, delete it. If it is data, give "
                 f"{naming(name, f'{path}:dense')}."
             )
-        table = table.T
     return table
 
 

@@ -20,7 +20,9 @@ from .variables import (
     Roles,
     Say,
     Variable,
+    is_same_file,
     is_scalar,
+    is_source_of,
     list_labels,
     naming,
     shape_of,
@@ -55,7 +57,7 @@ def chosen_variables(
         if source is not None:
             given[name], others = named_variable(name, source, offered, folder, wishes.decimal)
             unread = [v for v in offered if others and v.value is None and not v.key]
-            if shut := [v for v in unread if _is_same_file(v.path, others[0].path)]:
+            if shut := [v for v in unread if is_same_file(v.path, others[0].path)]:
                 # A file of the folder that was left shut turns out to hold the model.
                 offered = [v for v in offered if v is not shut[0]] + others
             else:
@@ -71,8 +73,7 @@ def chosen_variables(
     roles, label_files = with_row_labels(roles, say)
 
     def is_unused(variable: Variable) -> bool:
-        same_file = [v for v in roles.values() if _is_same_file(v.path, variable.path)]
-        is_taken = any(v.key == variable.key or not variable.key for v in same_file)
+        is_taken = any(is_source_of(variable, role) for role in roles.values())
         return not is_taken and variable.label not in label_files
 
     if unused := list(filter(is_unused, offered)):
@@ -80,7 +81,7 @@ def chosen_variables(
     if is_saved:
         exchanged = {name: roles[name] for name in wishes.matrices if name in roles}
         return roles | with_whole_matrices(exchanged, wishes.triangular, say)
-    _refuse_doubtful(roles, wishes.matrices)
+    _refuse_caveats(roles, wishes.matrices)
     if "K" in roles:
         refuse_mixed_jobs(roles, wishes.matrices.keys())
         refuse_mixed_sets(roles, wishes.matrices.keys())
@@ -92,27 +93,23 @@ def chosen_variables(
     return with_whole_matrices(roles, wishes.triangular, say)
 
 
-def _refuse_doubtful(roles: Roles, given: Matrices) -> None:
+def _refuse_caveats(roles: Roles, given: Matrices) -> None:
     """A matrix that the rest of its file would change is taken only by its own name."""
-    doubtful = {
+    affected = {
         name: variable
         for name, variable in roles.items()
-        if getattr(variable.value, "doubt", "")
+        if getattr(variable.value, "caveat", "")
         and not str(given.get(name)).upper().endswith(variable.key.upper())
     }
-    for variable in doubtful.values():
+    for variable in affected.values():
         sources = {
-            name: f"{v.path}:{v.key}" if name in given else v.label for name, v in doubtful.items()
+            name: f"{v.path}:{v.key}" if name in given else v.label for name, v in affected.items()
         }
         names = " and ".join(naming(*pair) for pair in sources.items())
         raise FileError(
-            f"{variable.path} {variable.value.doubt} To take the matrices as they stand, give "
+            f"{variable.path} {variable.value.caveat} To take the matrices as they stand, give "
             f"{names}."
         )
-
-
-def _is_same_file(a: Path | None, b: Path | None) -> bool:
-    return a is not None and b is not None and a.name == b.name and a.samefile(b)
 
 
 def _with_triplets(

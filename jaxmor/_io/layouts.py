@@ -4,7 +4,7 @@ import collections
 from typing import TypeAlias
 
 from .names import is_nastran_s_other, name_in_nastran, name_of_variable
-from .variables import Say, Variable, entries_of, is_own_transpose, is_scalar, shape_of
+from .variables import Say, Variable, is_nonzero, is_own_transpose, is_scalar, shape_of
 
 _Fields: TypeAlias = dict[str, Variable]  # of one struct, or of the file
 _Renamed: TypeAlias = dict[str, str | None]  # the matrix's name for each field
@@ -71,7 +71,7 @@ def _comsol(fields: _Fields, prefix: str) -> _Renamed:
             return {}
     used = {f"K{c}": "K", f"D{c}": "D", f"E{c}": "M", f"L{c}": "B"} | ({} if c else {"N": "N"})
     return {
-        field: used.get(field) if field[0] in "KE" or _is_nonzero(variable) else None
+        field: used.get(field) if field[0] in "KE" or is_nonzero(variable) else None
         for field, variable in fields.items()
         if field in _COMSOL
     } | {field: "other" for field in fields.keys() & _COMSOL - used.keys()}
@@ -89,13 +89,13 @@ def _mechss(fields: _Fields) -> _Renamed:
         return {}
     # A damping matrix under another name, or a rotor's G, shows that C, F and G mean other things.
     matrices = {f: v for f, v in fields.items() if shape_of(v) == square and not is_scalar(v)}
-    if any(name_of_variable(f) in ("D", "E") and _is_nonzero(v) for f, v in matrices.items()):
+    if any(name_of_variable(f) in ("D", "E") and is_nonzero(v) for f, v in matrices.items()):
         return {}
-    if "G" in matrices and _is_nonzero(matrices["G"]) and is_own_transpose(matrices["G"], -1):
+    if "G" in matrices and is_nonzero(matrices["G"]) and is_own_transpose(matrices["G"], -1):
         return {}
     renamed: _Renamed = {"C": "D", "F": "C", "G": "Cv", "D": "feedthrough"}
     renamed |= {
-        field: "other" for field in "GD" if field in fields and not _is_nonzero(fields[field])
+        field: "other" for field in "GD" if field in fields and not is_nonzero(fields[field])
     }
     return {field: name for field, name in renamed.items() if field in fields}
 
@@ -106,8 +106,3 @@ def _suitesparse(fields: _Fields, aux: _Fields) -> _Renamed:
     if "A" not in fields or "M" not in names.values() or "K" in names.values():
         return {}
     return names | {"A": "K"} | ({"b": "other"} if "B" in names.values() else {})
-
-
-def _is_nonzero(variable: Variable) -> bool:
-    is_numeric = variable.value is not None and not isinstance(variable.value, str)
-    return is_numeric and len(shape_of(variable)) == 2 and bool(entries_of(variable).data.any())

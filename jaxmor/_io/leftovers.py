@@ -2,16 +2,15 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import suppress
 
 import numpy as np
 
 from .._errors import FileError
 from .formats.detect import suffix_of
 from .formats.entries import Triplets
-from .formats.triplets import as_triplets
 from .names import TABLE_SUFFIXES, is_program_output, name_of_file, sounds_structural
 from .sources import glimpsed
+from .three_columns import possible_triplets
 from .variables import (
     Matrices,
     Roles,
@@ -20,6 +19,8 @@ from .variables import (
     fits_square,
     inventory,
     is_matrix,
+    is_nonzero,
+    is_numeric,
     is_own_transpose,
     is_shut,
     naming,
@@ -99,11 +100,6 @@ def _of_e(roles: Roles, left: list[Variable], given: Matrices) -> Iterator[str]:
 def _of_damping(roles: Roles, left: list[Variable], given: Matrices) -> Iterator[str]:
     if "D" in given:
         return
-    if "D" in roles and (vectors := _eigenvectors(roles, left)):
-        yield (
-            f"{roles['D'].label} holds the eigenvalues that go with {vectors.label}, so it seems "
-            f"to be no damping matrix. Give {naming('D', None)}, or name the damping."
-        )
     for variable in left if "D" not in roles else ():
         name = name_of_file(variable.path) if variable.path and is_shut(variable) else variable.name
         if variable.value is None and name == "D":
@@ -112,11 +108,11 @@ def _of_damping(roles: Roles, left: list[Variable], given: Matrices) -> Iterator
                 f"it in another format (from Ansys, by HBMAT), or give {naming('D', None)}."
             )
     # Nastran calls the damping B, and most books call it C.
-    doubtful = {"B": "inputs"} if "D" not in roles else {}
+    ambiguous = {"B": "inputs"} if "D" not in roles else {}
     if "D" in roles and "C" in roles and own_name(roles["C"]) == "C":
-        if own_name(roles["D"]) == "E" or not entries_of(roles["D"]).data.any():
-            doubtful["C"] = "outputs"
-    for name, kind in doubtful.items():
+        if own_name(roles["D"]) == "E" or not is_nonzero(roles["D"]):
+            ambiguous["C"] = "outputs"
+    for name, kind in ambiguous.items():
         if name in given or (port := roles.get(name)) is None:
             continue
         if _is_square(port, roles) and not _are_unit_vectors(port) and is_own_transpose(port, 1):
@@ -133,7 +129,7 @@ def _of_square(roles: Roles, left: list[Variable], given: Matrices) -> Iterator[
         if variable.name not in (None, *"ABCDEG") or not _is_square(variable, roles):
             continue
         label, is_skew = variable.label, is_own_transpose(variable, -1)
-        if ("D" in given and not is_skew) or not entries_of(variable).data.any():
+        if ("D" in given and not is_skew) or not is_nonzero(variable):
             continue
         if variable.name in ("B", "C") and _are_unit_vectors(variable):
             continue
@@ -148,6 +144,11 @@ def _of_square(roles: Roles, left: list[Variable], given: Matrices) -> Iterator[
             )
         else:
             ways = f"If it is the damping, give {naming('D', label)}."
+            if "D" in roles and np.array_equal(*entries_of(roles["D"]).nonzero()):  # diagonal
+                ways += (
+                    f" If {roles['D'].label} holds the eigenvalues that go with it, as after "
+                    f"[V, D] = eig(K, M), give {naming('D', None)}."
+                )
         yield (
             f"{label} is square like K, but has no role. {ways} If the model has no further "
             f"matrix, give {naming('G', None)}."
@@ -159,7 +160,9 @@ def _of_constraints(roles: Roles, left: list[Variable], given: Matrices) -> Iter
         return
     n, none = shape_of(roles["K"])[0], f"If it is not, give {naming('N', None)}."
     for variable in left:
-        if variable.name not in (None, "G") or not _has_numbers(variable):
+        if variable.name not in (None, "G") or not is_numeric(variable):
+            continue
+        if len(shape_of(variable)) != 2 or 0 in shape_of(variable):
             continue
         (rows, columns), label = shape_of(variable), variable.label
         if 1 < rows == columns < n and "K" not in given and _HELD.fullmatch(own_name(variable)):
@@ -199,26 +202,6 @@ def _could_tie(variable: Variable, n: int) -> bool:
     return bool(count and (is_thin or _CONSTRAINTS.search(own_name(variable))))
 
 
-def _eigenvectors(roles: Roles, left: list[Variable]) -> Variable | None:
-    """MATLAB's [V, D] = eig(K, M) leaves a D in the workspace that is no damping."""
-    shapes = {shape_of(roles[name]) for name in "MDK" if name in roles}
-    for variable in (
-        v for v in left if isinstance(v.value, np.ndarray) and {shape_of(v)} == shapes
-    ):
-        K, D = entries_of(roles["K"]), entries_of(roles["D"])
-        # One sum of the eigenvectors stands for them all.
-        forces, motion = K @ variable.value.sum(axis=1), variable.value @ D.diagonal()
-        inertia = entries_of(roles["M"]) @ motion if "M" in roles else motion
-        if np.linalg.norm(forces - inertia) < 1e-6 * np.linalg.norm(forces):
-            return variable
-    return None
-
-
-def _has_numbers(variable: Variable) -> bool:
-    is_numeric = variable.value is not None and not isinstance(variable.value, str)
-    return is_numeric and len(shape_of(variable)) == 2 and 0 not in shape_of(variable)
-
-
 def _is_square(variable: Variable, roles: Roles) -> bool:
     return is_matrix(variable) and fits_square(variable, roles["K"])
 
@@ -243,10 +226,9 @@ def _looked_into(variable: Variable, leading: Variable, decimal: str | None) -> 
         is_data = suffix_of(path) in (*TABLE_SUFFIXES, ".bdf") or name_of_file(path) == "B"
         if is_program_output(path) or (is_data and is_small):
             found = glimpsed(path, decimal)
-    table = found[0].value
-    if isinstance(leading.value, Triplets) and isinstance(table, np.ndarray) and not found[0].key:
-        # A disc's gyroscopic matrix has two entries. Fewer than four lines may be anything.
-        if table.shape[1:] == (3,) and len(table) >= (2 if found[0].name == "G" else 4):
-            with suppress(FileError):
-                return [found[0]._replace(value=as_triplets(table.real))]
+    if isinstance(leading.value, Triplets) and not found[0].key:
+        # One line is more likely a vector, such as gravity's.
+        triplets = possible_triplets(found[0])
+        if triplets and triplets.matrix.nnz > 1 and not triplets.repeats:
+            return [found[0]._replace(value=triplets)]
     return found

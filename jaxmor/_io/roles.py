@@ -1,20 +1,18 @@
 """Decides which variable is which matrix, and asks where that is ambiguous."""
 
-import numpy as np
-import scipy.sparse
-
 from .._errors import FileError
 from .rivals import kinship
 from .variables import (
     Roles,
     Variable,
-    entries_of,
     fits_square,
     is_matrix,
+    is_nonzero,
+    is_numeric,
     is_scalar,
     is_shut,
+    is_source_of,
     list_labels,
-    matrix_of,
     naming,
     shape_of,
 )
@@ -28,7 +26,7 @@ def assign_roles(
     `given` holds the user's own choices, None for a matrix to leave out. `adds_damping` and
     `has_output` say that damping and outputs also come from elsewhere.
     """
-    free = [v for v in offered if not any(v is choice for choice in given.values())]
+    free = [v for v in offered if not any(is_source_of(v, c) for c in given.values() if c)]
 
     def find(name: str) -> Variable | None:
         found = [v for v in free if v.name == name]
@@ -78,7 +76,7 @@ def assign_roles(
         return variable is not None and fits_square(variable, stiffness)
 
     if "D" not in given and not has_output and (direct := find("feedthrough")):
-        if entries_of(direct).data.any():
+        if is_nonzero(direct):
             raise FileError(
                 f"{direct.label} is a feedthrough, y = ... + D u, and jaxmor's models have none: "
                 "add it back after the reduction. To go on, name the damping, as in "
@@ -126,7 +124,7 @@ def _checked(roles: dict[str, Variable | None]) -> Roles:
     for name, variable in roles.items():
         if variable is None:
             continue
-        if variable.value is None or isinstance(variable.value, str):
+        if not is_numeric(variable):
             raise FileError(
                 f"{variable.label} should be {name}, but is text, a cell, or an object. Save it as "
                 "a numeric matrix; a sparse one for NumPy with scipy.sparse.save_npz."
@@ -140,10 +138,7 @@ def _checked(roles: dict[str, Variable | None]) -> Roles:
 
 
 def _refuse_feedthrough(variable: Variable | None, damping: Variable | None) -> None:
-    if variable is None or variable.value is None or isinstance(variable.value, str):
-        return
-    value = matrix_of(variable)
-    if np.any(value.data if scipy.sparse.issparse(value) else value):
+    if variable and is_nonzero(variable):
         raise FileError(
             f"{variable.label} has shape {shape_of(variable)}, so it is not this model's damping "
             "matrix. If it is a feedthrough, y = ... + D u, jaxmor's models have none: add it back "
@@ -153,5 +148,5 @@ def _refuse_feedthrough(variable: Variable | None, damping: Variable | None) -> 
         )
 
 
-def _ask(doubt: str, name: str, example: Variable) -> FileError:
-    return FileError(f"{doubt}. Say which, as in {naming(name, example.label)}.")
+def _ask(ambiguity: str, name: str, example: Variable) -> FileError:
+    return FileError(f"{ambiguity}. Say which, as in {naming(name, example.label)}.")

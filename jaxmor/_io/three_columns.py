@@ -29,7 +29,7 @@ def read_as(variable: Variable, kind: str) -> Variable:
 
 def settled(square: list[tuple[str, Variable]], say: Say) -> dict[str, Variable]:
     """By their labels, those of these square matrices and their names that are triplets."""
-    lists = {v.label: found for _, v in square if (found := _triplets(v)) is not None}
+    lists = {v.label: found for _, v in square if (found := possible_triplets(v)) is not None}
     # The others show the size, and whether the program writes lists.
     sure = [v for _, v in square if v.label not in lists and not is_scalar(v)]
     sizes = {max(shape_of(v)) for v in sure if not is_listed(v)}
@@ -63,16 +63,14 @@ def _dense_or_listed(dense: str, listed: str, variable: Variable, reading: str) 
 
 
 def as_listed_damping(variable: Variable, stiffness: Variable, say: Say) -> Variable:
-    """A C beside no other damping. One that lists a structure's entries is no dense output."""
-    n, triplets = max(shape_of(stiffness)), _triplets(variable)
-    if triplets is None or n <= 3 or triplets.repeats:
+    """A C beside no other damping, which is that if it lists a structure's entries."""
+    n, triplets = max(shape_of(stiffness)), possible_triplets(variable)
+    if triplets is None or n <= 3 or triplets.repeats or not _has_whole_diagonal(triplets):
         return variable
-    (i, j), values = triplets.matrix.coords, triplets.matrix.data
-    if set(i[i == j]) != set(i) | set(j) or not (is_listed(stiffness) or max(i) < n):
+    if not is_listed(stiffness) and max(triplets.matrix.shape) > n:
         return variable
-    if np.isin(values, (0, 1)).all() or (len(values) == n and not triplets.first):
-        if len(values) == n:  # it fits as three outputs
-            return variable
+    fits_as_outputs = len(variable.value) == n and not (is_listed(stiffness) and triplets.first)
+    if fits_as_outputs or np.isin(triplets.matrix.data, (0, 1)).all():
         raise _dense_or_listed("C", "D", variable, "an output")
     say(f"{variable.label} is read as lines of row, column and value")
     return variable._replace(value=triplets)
@@ -95,7 +93,7 @@ def refuse_thin_lists(roles: Roles) -> None:
     for name in ("B", "C", "Cv", "Ca", "X0", "V0"):
         variable = roles.get(name)
         if variable and not variable.key and len(shape_of(variable)) == 2:
-            if (found := _triplets(variable)) and found.first and not found.repeats:
+            if (found := possible_triplets(variable)) and found.first and not found.repeats:
                 raise FileError(
                     f"{variable.label} may be a dense {name}, or lines of row, column and value. "
                     "For those, name it .mtx and end it with its size, as in 6 1 0. Else give "
@@ -109,8 +107,7 @@ def _has_three_columns(variable: Variable) -> bool:
     return is_real and table.shape[1:] == (3,) and table.size > 0
 
 
-def _triplets(variable: Variable) -> Triplets | None:
-    """The reading as triplets, if that is possible."""
+def possible_triplets(variable: Variable) -> Triplets | None:
     if not variable.path or variable.key in READINGS or not _has_three_columns(variable):
         return None
     table = variable.value
@@ -118,10 +115,14 @@ def _triplets(variable: Variable) -> Triplets | None:
         return None
     with suppress(FileError):
         triplets = as_triplets(table, may_repeat=len(table) > 3)
-        i, j = triplets.matrix.coords
-        # In so few lines, a structure's matrix names only rows that have a diagonal entry.
-        # The exception is the gyroscopic pair of one disc.
-        is_pair = len(table) == 2 and (i == j[::-1]).all() and not table[:, 2].sum()
-        if table[:, 2].any() and (len(table) > 3 or is_pair or set(i[i == j]) == set(i) | set(j)):
+        # Else most typed 3 by 3 matrices would be questions. A gyroscopic one has no diagonal.
+        is_plausible = len(table) > 3 or _has_whole_diagonal(triplets) or variable.name == "G"
+        if is_plausible and table[:, 2].any():
             return triplets
     return None
+
+
+def _has_whole_diagonal(triplets: Triplets) -> bool:
+    """As a structure's matrix has, in the rows that it names."""
+    i, j = triplets.matrix.coords
+    return set(i[i == j]) == set(i) | set(j)

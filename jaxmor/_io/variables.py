@@ -56,6 +56,18 @@ def own_name(variable: Variable) -> str:
     return variable.key.rpartition(".")[2] or (variable.path.stem if variable.path else "")
 
 
+def is_numeric(variable: Variable) -> bool:
+    """Not text, a cell, an object or a file that is shut."""
+    return variable.value is not None and not isinstance(variable.value, str)
+
+
+def is_nonzero(variable: Variable) -> bool:
+    if not is_numeric(variable):
+        return False
+    matrix = matrix_of(variable)
+    return bool(np.any(matrix.data if is_sparse(matrix) else matrix))
+
+
 def is_scalar(variable: Variable) -> bool:
     """Or empty, or no numbers at all."""
     return math.prod(shape_of(variable)) <= 1
@@ -68,6 +80,15 @@ def is_matrix(variable: Variable) -> bool:
 def is_shut(variable: Variable) -> bool:
     """Whether it stands for a file that was not opened, or could not be."""
     return variable.value is None and not variable.key and variable.path is not None
+
+
+def is_same_file(a: Path | None, b: Path | None) -> bool:
+    return a is not None and b is not None and a.name == b.name and a.samefile(b)
+
+
+def is_source_of(offered: Variable, chosen: Variable) -> bool:
+    """The chosen one may have been read again, under another path or as triplets."""
+    return offered.key in ("", chosen.key) and is_same_file(offered.path, chosen.path)
 
 
 def is_listed(variable: Variable) -> bool:
@@ -102,7 +123,7 @@ def inventory(variables: list[Variable]) -> str:
     """A sentence on what was found, for a question."""
 
     def described(variable: Variable) -> Variable:
-        if variable.value is None or isinstance(variable.value, str):
+        if not is_numeric(variable):
             return variable
         shape = " by ".join(map(str, shape_of(variable)))
         return variable._replace(label=f"{variable.label} ({shape})")

@@ -29,6 +29,9 @@ LOADS = np.array([[0, 1.5, 0], [0.5, 2, -1], [2, 0, 4]])
         "# t,root_N,tip_N\n0,0,1.5\n0.5,-1,2\n2,4,0\n",
         "# load versus time\n0 1.5 0\n0.5 2 -1\n2 0 4\n",
         ",t,a,b\n0,0,1.5,0\n1,0.5,2,-1\n2,2,0,4\n",
+        "note,t,tip,root\n,0,1.5,0\npeak,0.5,2,-1\nend,2,0,4\n",
+        ",root,t,tip\n0,0,0,1.5\n1,-1,0.5,2\n2,4,2,0\n",
+        ",0,1,2\n0,0,1.5,0\n1,0.5,2,-1\n2,2,0,4\n",
     ],
 )
 def test_a_load_table_as_people_save_it(tmp_path, text):
@@ -52,6 +55,18 @@ def test_a_load_table_that_leaves_doubt(tmp_path, text, message):
     (tmp_path / "u.csv").write_text(text)
     with pytest.raises(jm.FileError, match=message):
         read_load_table(tmp_path / "u.csv", np.ones(2), ("tip", "root"), None)
+
+
+def test_a_header_in_a_legacy_code_page(tmp_path):
+    def read(header, labels):
+        (tmp_path / "u.csv").write_text(f"{header}\n0;1;2\n1;3;4\n", "cp1252")
+        return read_load_table(tmp_path / "u.csv", np.ones(2), labels, None)
+
+    assert read("Durée (s);Träger;Stütze", ("tip", "root")).u.tolist() == [[1, 2], [3, 4]]
+    with pytest.raises(jm.FileError, match="not in UTF-8"):
+        read("t;Träger;Stütze", ("Stütze", "Träger"))
+    with pytest.raises(jm.FileError, match="converts no units"):
+        read("t (µs);tip;root", ("tip", "root"))
 
 
 def test_a_jump_in_a_table_and_labels_that_stay_text(jaxmor):

@@ -153,7 +153,7 @@ def test_dmig_as_people_type_it(tmp_path):
         "DMIG,P,0,1,3,0,1\nDMIG,P,1,1,,1,1,2.,90.\nCELAS2,1,5.,27,1\nENDDATA\nDMIG,X,1\n"
     )
     read = read_file(write(tmp_path, {"a.dat": text}) / "a.dat")
-    assert "CELAS2" in read["STIF"].doubt
+    assert "CELAS2" in read["STIF"].caveat
     expected = [[3e5, -0.025, 0, 0], [-0.025, 100, 4, 5], [0, 4, 6, 7], [0, 5, 7, 0]]
     np.testing.assert_array_equal(read["STIF"].matrix.toarray(), expected)
     np.testing.assert_allclose(read["P"].matrix.data, [2j])
@@ -209,7 +209,10 @@ def without_last(text, lines=1):
         ({"K.rsa": ex.boeing(K, "PSA")}, "pattern with no values"),
         ({"K.rsa": ex.boeing(K, "RSE")}, "element matrices"),
         ({"a.op4": without_last(ex.output4("KAA", K), 2)}, "KAA has no end"),
-        ({"a.pch": ex.dmig("K", K, ROWS, form=1).replace(" 1 ", " 6 ", 1)}, "both sides"),
+        (
+            {"a.pch": ex.dmig("K", K, ROWS, form=1).replace(" 1 ", " 6 ", 1)},
+            "entries in both.*the form 1",
+        ),
         ({"a.pch": ex.dmig("K", K, ROWS).rstrip()[:-1]}, "middle of a term"),
         ({"a.pch": ex.dmig("K", K, ROWS) * 2}, "a second K"),
         ({"a.pch": "DMIG,K,1,1,,1,1,2.\n"}, "no header card"),

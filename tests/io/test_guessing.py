@@ -343,6 +343,11 @@ def test_a_rotor_as_triplets(tmp_path, damping):
 def test_a_c_of_three_columns_that_may_be_an_output(tmp_path):
     write(tmp_path, {"K.txt": table(K), "M.txt": table(M), "C.txt": table(UNIT[:, :3])})
     assert_found(found(tmp_path), C=UNIT[:3])
+    with pytest.raises(jm.FileError, match="C=.*C.txt:dense.*D=.*C.txt:triplets"):
+        found(write(tmp_path, {"C.txt": ex.triplets(M)}))
+    damped = found(tmp_path, D="C.txt:triplets")
+    assert_found(damped, D=M)
+    assert "C" not in damped
     with pytest.raises(jm.FileError, match="D=.*C.txt:triplets"):
         found(write(tmp_path, {"C.txt": "1 1 1\n"}), outputs=1)
     assert "D" not in found(tmp_path, D=None, outputs=1)

@@ -53,6 +53,8 @@ def labelled(text, labels):
         '"","V1","V2","V3"\n' + labelled(CSV, ['"1",', '"2",', '"3",']),
         "dof,u,v,w\n" + labelled(CSV, ["u,", "v,", "w,"]),
         labelled(CSV, ",,,"),
+        "Stiffness\n,,1,2,3\n" + labelled(CSV, [",1,", ",2,", ",3,"]),
+        ",0,1,2\n" + labelled(CSV, ["u,", "v,", "w,"]),
         CSV.rstrip(),
     ],
 )
@@ -89,6 +91,9 @@ def test_narrow_tables(read, content, hints, expected):
         ("#REF!,2,3\n4,5,6\n", "line 1 has '#REF!'"),
         ("1,2,3\n#N/A,5,6\n", "line 2 has '#N/A'"),
         ("force\nn/a\n1\n", "line 2 has 'n/a'"),
+        ("1;2\n3;2\xa0500,5\n".encode("cp1252"), "line 2 has.*as UTF-8"),
+        (",2,3\n0,5,6\n", "line 1 has an empty cell"),
+        ("5,6,7\n,0,1\n0,5,6\n", "line 2 has an empty cell"),
         ("1.5;2,5\n", "one kind of decimal mark"),
         ("1+2i,3\n", "real number"),
         ("just words\n", "no rows of numbers"),

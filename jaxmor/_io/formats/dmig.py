@@ -11,11 +11,11 @@ import numpy as np
 from ..._errors import FileError
 from ..._jax import require_memory
 from .contents import Contents, digits_in
-from .entries import NodalMatrix, from_keys, has_mirror_images, mirrored, nodal_key
+from .entries import NodalMatrix, from_keys, from_stated_triangle, nodal_key
 from .fortran import fixed_fields, fortran_integer, fortran_real
 
 DMIG_CARD = re.compile(r"^ {0,3}DMIG[* \t,]", re.IGNORECASE | re.MULTILINE)
-_STRUCTURE = re.compile(r"C(?!ORD|END|SET|SUP)[A-Z]{3,}\d*|RBE\d|RBAR|MPC|SPC1?|supports.*")
+_STRUCTURE = re.compile(r"C(?!ORD|END|SET|SUP)[A-Z]{3,}\d*|RBE\d|RBAR|MPC|SPC1?")
 _BULK = re.compile(r"^[ \t]*BEGIN +BULK\b.*", re.I | re.M)
 # What scales the matrices, damps the model or adds to it. A factor of 1 and no damping do not.
 _ALTERING = re.compile(
@@ -25,7 +25,8 @@ _ALTERING = re.compile(
     re.I | re.M,
 )
 _CARD_NAME = re.compile(r"[A-Z][A-Z0-9]* *\*?|BEGIN.*|INCLUDE.*")
-_SQUARE, _SYMMETRIC, _RECTANGULAR = 1, 6, (2, 9)
+_GRIDS, _HELD_FIELD = ("GRID", "GRDSET"), 6  # their PS, which lists supported directions
+_SQUARE, _SYMMETRIC, _RECTANGULAR = 1, 6, (2, 9)  # forms of a matrix
 
 
 class _Field(NamedTuple):
@@ -45,12 +46,15 @@ def read_dmig(text: str) -> Contents:
     _check_ending(text)
     headers: dict[str, _Header] = {}
     columns: dict[str, list[list[_Field]]] = {}
-    others = set()
+    structure = set()  # what else would be part of Nastran's model
     for card, fields in _cards(text):
+        if card in _GRIDS and fields[_HELD_FIELD].text.strip("0"):
+            structure.add(f"supports on {card}")
+        if _STRUCTURE.fullmatch(card):
+            structure.add(card)
         if card != "DMIG":
-            is_held = card in ("GRID", "GRDSET") and len(fields) > 6 and fields[6].text.strip("0")
-            others.add(f"supports on {card}" if is_held else card)
-        elif _integer(fields[1]):
+            continue
+        if _integer(fields[1]):
             columns.setdefault(fields[0].text, []).append(fields)
         elif (name := fields[0].text) in headers:
             raise FileError(f"line {fields[0].line} begins a second {name}. Keep one in each file.")
@@ -68,20 +72,19 @@ def read_dmig(text: str) -> Contents:
             "header card. Export it again."
         )
     # A header alone is a zero matrix, unless the file ends there.
-    last, doubt = next(reversed(headers), None), _doubt(text, others)
+    last, caveat = next(reversed(headers), None), _caveat(text, structure)
     contents = Contents()
     for name, header in headers.items():
         cards, is_zero = columns.get(name, []), name not in (*columns, last)
-        matrix = np.empty((0, 0)) if is_zero else _matrix(name, header, cards, doubt)
+        matrix = np.empty((0, 0)) if is_zero else _matrix(name, header, cards, caveat)
         reals = " ".join(field.text for fields in cards for field in fields[6::4])
         contents.add(name, matrix, digits_in(reals))
     return contents
 
 
-def _doubt(text: str, cards: set[str]) -> str:
+def _caveat(text: str, structure: set[str]) -> str:
     """Nastran applies WTMASS to the elements' masses and not to M2GG, so it may mean either."""
-    found = sorted(filter(_STRUCTURE.fullmatch, cards))
-    found += [" ".join(line.split())[:40] for line in _ALTERING.findall(text)]
+    found = sorted(structure) + [" ".join(line.split())[:40] for line in _ALTERING.findall(text)]
     return bool(found) * (
         f"also has {'; '.join(found[:5])}, which may scale its DMIG matrices or add to them, and "
         "jaxmor reads those alone. Have Nastran assemble the model, with PARAM,EXTOUT,DMIGPCH, "
@@ -114,7 +117,7 @@ def _cards(text: str) -> Iterator[tuple[str, list[_Field]]]:
                 f"line {number} continues {name!r}, which is no card's name, so terms of a matrix "
                 "would be lost. Begin a comment with $, or export it again."
             )
-        if name in ("DMIG", "GRID", "GRDSET"):
+        if name in ("DMIG", *_GRIDS):
             size = 4 if "*" in first else 8
             cells = [""] * (-len(fields) % size) + cells + [""] * (-len(cells) % size)
             fields += [_Field(cell.strip(), number) for cell in cells or [""] * size]
@@ -132,7 +135,7 @@ def _split(line: str) -> tuple[str, list[str]]:
 
 
 def _matrix(
-    name: str, header: _Header, columns: list[list[_Field]], doubt: str
+    name: str, header: _Header, columns: list[list[_Field]], caveat: str
 ) -> NodalMatrix | None:
     if header.form in _RECTANGULAR:
         return None
@@ -158,7 +161,7 @@ def _matrix(
     nodal = from_keys(
         nodal_key(*np.moveaxis(np.array(places), -1, 0)),
         np.array(values) if header.is_complex else np.real(values),
-    )._replace(doubt=doubt)
+    )._replace(caveat=caveat)
     points, components = np.divmod(nodal.keys, nodal_key(1, 0))
     if len(both := np.intersect1d(points[components == 0], points[components > 0])):
         raise FileError(
@@ -167,12 +170,8 @@ def _matrix(
         )
     if header.form == _SQUARE:
         return nodal
-    if has_mirror_images(*nodal.matrix.coords):
-        raise FileError(
-            f"{name} is symmetric, form 6, but has a term on both sides of its diagonal. If it is "
-            "the whole matrix, give it the form 1."
-        )
-    return nodal._replace(matrix=mirrored(nodal.matrix))
+    whole = from_stated_triangle(nodal.matrix, 1, f"the form 6 of {name}", "give it the form 1")
+    return nodal._replace(matrix=whole)
 
 
 def _integer(field: _Field) -> int:

@@ -18,7 +18,7 @@ class NodalMatrix(NamedTuple):
     keys: Int[np.ndarray, " unknowns"]  # of its rows; see `nodal_key`
     matrix: scipy.sparse.coo_array
     numbered: bool = False  # whether the file gives the rows an order. If not, the keys ascend.
-    doubt: str = ""  # why the rest of its file may make it something else, with the way out
+    caveat: str = ""  # why the rest of its file may make it something else, with the way out
 
 
 class Triplets(NamedTuple):
@@ -68,6 +68,18 @@ def mirrored(triangle: scipy.sparse.coo_array, sign: int = 1) -> scipy.sparse.co
     off = i != j
     entries = np.r_[values, sign * values[off]], (np.r_[i, j[off]], np.r_[j, i[off]])
     return scipy.sparse.coo_array(entries, shape=triangle.shape)
+
+
+def from_stated_triangle(
+    triangle: scipy.sparse.coo_array, sign: int, statement: str, remedy: str
+) -> scipy.sparse.coo_array:
+    """`mirrored`, where a header makes this `statement`. `remedy` takes that back."""
+    if has_mirror_images(*triangle.coords):
+        raise FileError(
+            f"{statement} says that it holds one triangle, but it has entries in both. If it is "
+            f"the whole matrix, {remedy}."
+        )
+    return mirrored(triangle, sign)
 
 
 def unfinished_rows(triangle: scipy.sparse.coo_array) -> Int[np.ndarray, " rows"]:

@@ -11,7 +11,7 @@ import scipy.sparse
 from ..._errors import FileError
 from ..._jax import require_memory
 from .contents import Contents, digits_in
-from .entries import has_mirror_images, mirrored
+from .entries import from_stated_triangle
 from .fortran import fixed_fields, fortran_integer, fortran_real
 
 # The lines after the title: the sections' lengths; the type and the sizes; the Fortran formats.
@@ -62,15 +62,13 @@ def read_harwell_boeing(text: str, header: re.Match[str]) -> Contents:
     if ((indices < 0) | (indices >= rows)).any():
         raise _corrupt(f"it has an entry outside its {rows} rows")
     places = indices, np.repeat(np.arange(columns), np.diff(starts))
-    if sign and has_mirror_images(*places):
-        raise FileError(
-            f"its type, {kind}, says that it holds one triangle, but it has entries in both. If it "
-            f"is the whole matrix, change that to {kind[0]}UA."
-        )
     values = values.view(complex) if kind[0] == "C" else values
     matrix = scipy.sparse.coo_array((values, places), shape=(rows, columns))
+    if sign:
+        remedy = f"change that to {kind[0]}UA"
+        matrix = from_stated_triangle(matrix, sign, f"its type, {kind},", remedy)
     digits = digits_in(" ".join(field for _, field in fields))  # of the last section, the values
-    return Contents.of_one(mirrored(matrix, sign) if sign else matrix, digits)
+    return Contents.of_one(matrix, digits)
 
 
 def _checked_type(kind: str) -> str:

@@ -11,7 +11,7 @@ import scipy.sparse
 
 from ..._errors import FileError
 from .contents import Contents
-from .entries import has_mirror_images, mirrored
+from .entries import from_stated_triangle
 from .table import Table, as_indices, parse_table
 
 BANNER = re.compile(r"^[ \t]*%%?[ \t]*MatrixMarket\b(.*)", re.IGNORECASE | re.MULTILINE)
@@ -106,11 +106,6 @@ def _from_coordinates(
             f"it has an entry at ({row}, {column}), outside its {shape[0]} by {shape[1]} matrix. "
             "The format counts from 1."
         )
-    i, j = indices.T
-    if sign and has_mirror_images(i, j):
-        raise FileError(
-            "its header says that it holds one triangle, but it has entries in both. If it "
-            "is the whole matrix, end the header with 'general'."
-        )
-    matrix = scipy.sparse.coo_array((values, (i, j)), shape=shape)
-    return mirrored(matrix, sign) if sign else matrix
+    matrix = scipy.sparse.coo_array((values, tuple(indices.T)), shape=shape)
+    remedy = "end the header with 'general'"
+    return from_stated_triangle(matrix, sign, "its header", remedy) if sign else matrix

@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import TypeAlias
 
 import numpy as np
@@ -12,12 +12,14 @@ from jaxtyping import Float
 from ..._errors import FileError
 from ..._jax import require_memory
 from .contents import Contents, digits_in
+from .text import UNDECODED
 
 Table: TypeAlias = Float[np.ndarray, "rows columns"]
 Row: TypeAlias = tuple[int, list[str]]  # the line's number, and its cells
 _Parsed: TypeAlias = tuple[Table, int | None]  # with its printed digits
 _Settled: TypeAlias = Callable[[int], bool]  # whether so many lines such as 1,5 are two columns
 
+_WIDEST_LIST = 4  # columns: row, column, real and imaginary part
 _COMMENTS = ("#", "%", "!", "*", "//")
 _ERROR_CELL = re.compile(r"#(N/A|NUM!|REF!|DIV/0!|VALUE!|NAME\?|#{2,}[,;\t])|\*{3,}[\s,;]+[-\d]")
 _UNIT = re.compile(r"(?:(?<=\w)|(?<=\w ))\[([^\d\s,;\]][^\s,;\]]*)\]")  # as in force [kN]
@@ -41,15 +43,22 @@ def read_dense(text: str, decimal: str | None, square: bool) -> Contents:
     """A matrix with a row on each line. `square` says that it is known to be square."""
     table, digits = parse_table(text, decimal, square)
     rows, columns = table.shape
-    if square and columns == rows + 1 > 4 and may_have_header(table.T):  # too wide for triplets
-        table = table[:, 1:]
-    elif square and rows == columns + 1 and may_have_header(table):
-        table = table[1:]
+    if square and not rows < columns <= _WIDEST_LIST:
+        table = without_numbering(table, [min(rows, columns)])
     return Contents.of_one(table, digits)
 
 
-def may_have_header(table: Table) -> bool:
-    """Whether its first row numbers the columns."""
+def without_numbering(table: Table, sizes: Collection[int]) -> Table:
+    """Less a first row or column that counts, where it has one line too many for these sizes."""
+    for _ in ("row", "column"):
+        if is_numbered(table) and len(table) - 1 in sizes and len(table) not in sizes:
+            table = table[1:]
+        table = table.T
+    return table
+
+
+def is_numbered(table: Table) -> bool:
+    """Whether its first row could number the columns, as pandas does."""
     numbers = np.arange(table.shape[1])
     return len(table) > 1 and any(np.array_equal(table[0], numbers + base) for base in (0, 1))
 
@@ -80,10 +89,7 @@ def read_columns(text: str, decimal: str | None) -> tuple[list[str] | None, Tabl
     names = next((cells for cells in headers if all(cells[1:]) and any(cells)), None)
     if names is None and len(cells := _commented(text, data[0][0], delimiter)) == len(kept):
         names = cells
-    table, _ = _numbers(data, delimiter, decimal)
-    if names and not names[0] and _counts([cells[0] for _, cells in data]):  # pandas's index
-        return names[1:], table[:, 1:]
-    return names, table
+    return names, _numbers(data, delimiter, decimal)[0]
 
 
 def _commented(text: str, first: int, delimiter: str | None) -> list[str]:
@@ -115,7 +121,30 @@ def _rows(text: str, decimal: str | None, two_columns: _Settled) -> tuple[str | 
     if not lines:
         raise FileError("it holds no numbers. Export it again.")
     delimiter = _find_delimiter([line for _, line in lines], decimal, two_columns)
-    return delimiter, [(number, _split(number, line, delimiter)) for number, line in lines]
+    rows = [(number, _split(number, line, delimiter)) for number, line in lines]
+    return delimiter, _without_index(rows)
+
+
+def _without_index(rows: list[Row]) -> list[Row]:
+    """pandas and R leave the corner of a header empty, above the rows' numbers.
+
+    Those numbers are blanked, and the header is dropped if it only numbers the columns.
+    """
+    width = len(rows[-1][1])
+    left = next((i for i, cell in enumerate(rows[-1][1]) if cell), 0)
+    first = ["".join(cells[left : left + 1]) for _, cells in rows]
+    at = max((i for i, cell in enumerate(first) if not cell), default=0)
+    names = rows[at][1][left + 1 :]
+    if first[at] or not names or len(rows[at][1]) < width:
+        return rows
+    # Below another row, 0, 1, 2 may be data with an empty cell.
+    is_numbering = _counts(names) and all(len(cells) < width for _, cells in rows[:at])
+    if not is_numbering and any(map(_is_number, names)):
+        return rows
+    above, body = rows[: at + (not is_numbering)], rows[at + 1 :]
+    if _counts(first[at + 1 :]):
+        body = [(number, [""] * (left + 1) + cells[left + 1 :]) for number, cells in body]
+    return above + body
 
 
 def _numbers(rows: list[Row], delimiter: str | None, decimal: str | None) -> _Parsed:
@@ -227,17 +256,12 @@ def _strip_labels(rows: list[Row]) -> list[Row]:
     start = next((i for i, (_, cells) in enumerate(rows) if not is_header(cells)), None)
     if start is None:
         raise FileError(f"it holds no rows of numbers: line {rows[0][0]} is {_show(rows[0][1])}.")
-    above, rows = rows[start - 1][1] if start else [], rows[start:]
+    rows = rows[start:]
     while width > 1 and not any(cells and cells[0] for _, cells in rows):
-        rows, above, width = [(n, cells[1:]) for n, cells in rows], above[1:], width - 1
-    if len(rows) > 1 and rows[0][1][:1] == [""] and _counts(rows[0][1][1:]):
-        above, rows = rows[0][1], rows[1:]
-    first = [cells[0] if cells else "" for _, cells in rows]
-    # A header with an empty corner, as pandas and R write it, stands over a column of labels.
-    corner = len(above) == width and above[:1] == [""] and _counts(first)
-    named = all(re.match(r"[^\W\d]", cell) and not _is_number(cell) for cell in first)
-    if width > 1 and (corner or named):
         rows, width = [(number, cells[1:]) for number, cells in rows], width - 1
+    first = [cells[0] if cells else "" for _, cells in rows]
+    if width > 1 and all(re.match(r"[^\W\d]", cell) and not _is_number(cell) for cell in first):
+        rows = [(number, cells[1:]) for number, cells in rows]
     for number, cells in rows:
         if len(cells) != len(rows[0][1]) or not cells:
             raise FileError(
@@ -266,6 +290,8 @@ def _plain_cells(rows: list[Row], delimiter: str | None, decimal: str | None) ->
         raise FileError(
             f"line {number} has {_show([cell]) if cell else 'an empty cell'} where a number "
             "belongs. Write every entry as a real number, zeros too, with one kind of decimal mark."
+            + " Save the file as UTF-8."
+            * (UNDECODED in cell)
         )
     mark = marks[0]
     if len(marks) == 2:

@@ -1,7 +1,8 @@
-"""Text files as people save them: compressed or not, in any encoding, with any line ending."""
+"""Text files as people save them: compressed or not, with any line ending."""
 
-import codecs
 import gzip
+import io
+import json
 import re
 import zlib
 from pathlib import Path
@@ -9,34 +10,24 @@ from pathlib import Path
 from ..._errors import FileError
 from ..._jax import require_memory
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+UNDECODED = "\N{REPLACEMENT CHARACTER}"
 _COPIES = 6  # of a file's bytes, while it is decoded and parsed
 _REMEDY = "Export it as a sparse matrix in a binary format, .mat or .npz."
 
 
 def read_text(path: Path) -> str:
-    """The file's text, with \\n for every line ending."""
+    """The file's text, with \\n for every line ending.
+
+    Legacy code pages agree with UTF-8 on digits and signs. Their other characters become U+FFFD.
+    """
     raw = _read_bytes(path)
-    encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-    if encoding is None and b"\0" in raw[:64]:
-        encoding = "utf-16-be" if raw[:64:2].count(0) > raw[1:64:2].count(0) else "utf-16-le"
-    try:
-        text = raw.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        # Legacy code pages agree on digits and signs, so the choice affects titles alone.
-        text = "\0" if encoding else raw.decode("cp1252", errors="replace")
-    if "\0" in text:
+    # JSON's rule fits any text that begins in ASCII: UTF-8, or the UTF-16 that Windows writes.
+    text = io.TextIOWrapper(io.BytesIO(raw), json.detect_encoding(raw), "replace").read()
+    if b"\0" in raw and ("\0" in text or UNDECODED in text):
         raise FileError(
             "it is neither text nor a MAT, NumPy, OUTPUT4 or .full file: it is in a format that "
             "jaxmor does not know, or damaged. Export it as Matrix Market, or as a table."
         )
-    if "\r" in text:  # a search for one character is far quicker than one for two
-        text = text.replace("\r\n", "\n").replace("\r", "\n")
     text = text.replace("\ufeff", "").rstrip("\x1a")
     _check_last_number(text)
     return text
