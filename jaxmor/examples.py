@@ -22,6 +22,8 @@ from ._systems.second_order import SecondOrderSystem
 __all__ = ["block", "cantilever", "chain", "membrane", "parametric_block", "triple_chain"]
 
 _SIDES = 1.0, 0.23, 0.1  # of the block
+_YOUNG, _POISSON, _DENSITY = 210e9, 0.3, 7850.0  # steel, in SI units
+_BYTES_PER_NODE = 2e4  # a node has 243 entries in K, of which assembly holds several copies
 
 
 def chain(n: int) -> SecondOrderSystem:
@@ -33,7 +35,7 @@ def chain(n: int) -> SecondOrderSystem:
         n: The number of masses.
 
     Returns:
-        A sparse system of n unknowns.
+        A sparse system of n degrees of freedom.
 
     Raises:
         ArgumentError: If `n` is no whole number of at least 1.
@@ -47,14 +49,14 @@ def triple_chain(g: int) -> SecondOrderSystem:
     """Three chains of g masses on one common mass, n = 3g + 1; lightly and not modally damped.
 
     The chains have masses 1, 2, 3 and springs 10, 20, 1; the common mass is 10, on a spring of 50.
-    D = 0.002 (M + K), plus dampers of viscosity 5 at unknowns 0, g - 1 and 2g. The input pushes
+    D = 0.002 (M + K), plus dampers of viscosity 5 at the masses 0, g - 1 and 2g. The input pushes
     every mass, the output sums all positions, X0 = eₙ and V0 = e₁.
 
     Args:
         g: The masses in each chain.
 
     Returns:
-        A sparse system of 3g + 1 unknowns.
+        A sparse system of 3g + 1 degrees of freedom.
 
     Raises:
         ArgumentError: If `g` is no whole number of at least 1.
@@ -81,7 +83,7 @@ def membrane(g: int) -> SecondOrderSystem:
         g: The grid points along each side.
 
     Returns:
-        A sparse system of g² unknowns.
+        A sparse system of g² degrees of freedom.
 
     Raises:
         ArgumentError: If `g` is no whole number of at least 1.
@@ -102,28 +104,28 @@ def cantilever(elements: int) -> SecondOrderSystem:
     """A clamped steel Euler-Bernoulli beam in SI units: stiff, and badly scaled.
 
     It is 1 m long, 20 mm wide and 10 mm thick, with E = 210 GPa, 7850 kg/m³, a consistent mass
-    matrix and D = 1 M + 1e-5 K. The unknowns are each node's deflection and slope, n = 2·elements.
-    The input is a force at the tip, the output the tip's deflection, and X0 the static deflection
-    under 1 N. There is no V0.
+    matrix and D = 1 M + 1e-5 K. The degrees of freedom are each node's deflection and slope,
+    n = 2·elements. The input is a force at the tip, the output the tip's deflection, and X0 the
+    static deflection under 1 N. There is no V0.
 
     Args:
         elements: The number of equal beam elements.
 
     Returns:
-        A sparse system of 2·elements unknowns.
+        A sparse system of 2·elements degrees of freedom.
 
     Raises:
         ArgumentError: If `elements` is no whole number of at least 1.
     """
     elements = require_count("elements", elements)
-    rigidity, density, h = 210e9 * 0.02 * 0.01**3 / 12, 7850 * 0.02 * 0.01, 1 / elements
+    rigidity, density, h = _YOUNG * 0.02 * 0.01**3 / 12, _DENSITY * 0.02 * 0.01, 1 / elements
     lengths = np.outer([1, h, 1, h], [1, h, 1, h])
     stiffness = [[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]]
     mass = [[156, 22, 54, -13], [22, 4, 13, -3], [54, 13, 156, -22], [-13, -3, -22, 4]]
 
     def assemble(element: Float[np.ndarray, "4 4"]) -> sp.csr_array:
-        unknowns = 2 * np.arange(elements)[:, None] + np.arange(4)
-        rows, columns = np.repeat(unknowns, 4, axis=1).ravel(), np.tile(unknowns, 4).ravel()
+        dofs = 2 * np.arange(elements)[:, None] + np.arange(4)
+        rows, columns = np.repeat(dofs, 4, axis=1).ravel(), np.tile(dofs, 4).ravel()
         return sp.csr_array((np.tile(element.ravel(), elements), (rows, columns)))[2:, 2:]
 
     K = assemble(rigidity / h**3 * lengths * stiffness)
@@ -137,8 +139,8 @@ def block(elements: int, *, free: bool = False, damping_ratio: float = 0.02) -> 
     """A solid steel block in SI units, meshed with nearly cubic 8-node bricks.
 
     It measures 1 m by 0.23 m by 0.1 m along x, y and z, with E = 210 GPa, Poisson's ratio 0.3,
-    7850 kg/m³ and a consistent mass matrix. The unknowns are each node's x, y and z; the nodes run
-    along z first and along x last. Clamped, its first frequency is about 84 Hz.
+    7850 kg/m³ and a consistent mass matrix. The degrees of freedom are each node's x, y and z; the
+    nodes run along z first and along x last. Clamped, its first frequency is about 84 Hz.
 
     The ports lie on the corners of the face x = 1: "a" at (y, z) = (0.23, 0.1), "b" at (0, 0) and
     "c" at (0, 0.1). The inputs are the forces "a:z", "b:y" and "c:x". The outputs are the
@@ -147,7 +149,7 @@ def block(elements: int, *, free: bool = False, damping_ratio: float = 0.02) -> 
 
     Args:
         elements: The bricks along its length. Clamped, 10, 40, 86 and 148 give 180, 6,000, 54,180
-            and 248,640 unknowns.
+            and 248,640 degrees of freedom.
         free: Whether to leave it unsupported, with six rigid-body modes. Else x = 0 is clamped.
         damping_ratio: That of every mode: D is a `ModalDamping`.
 
@@ -162,10 +164,11 @@ def block(elements: int, *, free: bool = False, damping_ratio: float = 0.02) -> 
     elements, sides = require_count("elements", elements), _SIDES
     counts = _brick_counts(elements)
     nodes = [count + 1 for count in counts]
-    require_memory(2e4 * np.prod(nodes, dtype=float), "Assembling the block", "Use fewer elements.")
+    memory = _BYTES_PER_NODE * np.prod(nodes, dtype=float)
+    require_memory(memory, "Assembling the block", "Use fewer elements.")
     M, K = _bricks(counts, np.arange(elements))
     x, y, z = np.meshgrid(*map(np.linspace, (0, 0, 0), sides, nodes), indexing="ij")
-    y, z, rigidity = y - sides[1] / 2, z - sides[2] / 2, 210e9 * sides[1] * sides[2] ** 3 / 12
+    y, z, rigidity = y - sides[1] / 2, z - sides[2] / 2, _YOUNG * sides[1] * sides[2] ** 3 / 12
     bent = np.stack([-z * x * (2 - x) / 2, 0 * x, x**2 * (3 - x) / 6], axis=-1) / rigidity
     twisting = 0.1 * np.stack([0 * x, -z * x, y * x], axis=-1)
     points = {
@@ -269,7 +272,6 @@ def _bricks(
 
     On a regular grid each integral is a product of three along the edges.
     """
-    young, poisson, density = 210e9, 0.3, 7850.0
 
     def edge(axis: int, row_slope: bool, column_slope: bool) -> sp.csr_array:
         """The integrals of products of hat functions, or of their slopes."""
@@ -286,8 +288,8 @@ def _bricks(
         x, y, z = (edge(i, i == row, i == column) for i in range(3))
         return sp.csr_array(sp.kron(x, sp.kron(y, z, "csr"), "csr"))
 
-    shear = young / (2 + 2 * poisson)
-    lame = 2 * shear * poisson / (1 - 2 * poisson)
+    shear = _YOUNG / (2 + 2 * _POISSON)
+    lame = 2 * shear * _POISSON / (1 - 2 * _POISSON)
     slopes = {pair: integral(*pair) for pair in itertools.product(range(3), repeat=2)}
     laplacian = slopes[0, 0] + slopes[1, 1] + slopes[2, 2]
     parts = (
@@ -298,7 +300,7 @@ def _bricks(
         )
         for i, j in slopes
     )
-    M = sp.kron(density * integral(None, None), sp.eye_array(3), "csr")
+    M = sp.kron(_DENSITY * integral(None, None), sp.eye_array(3), "csr")
     return sp.csr_array(M), sp.csr_array(sum(parts))
 
 

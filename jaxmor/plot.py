@@ -27,6 +27,10 @@ Labelled: TypeAlias = ArrayLike | Mapping[str, ArrayLike]  # for one reduced mod
 
 _FULL: dict[str, Any] = {"color": "0.7", "linewidth": 3, "label": "full"}
 _DASHES = ("-", "--", "-.", ":")
+_SHOWN_PER_KEPT, _FEWEST_SHOWN = 3, 20  # singular values: enough to see the decay past the cut
+_ROUNDING = 1e-9  # relative: a grid that ends at a band's edge gets no sliver of shade
+_LEAST_ERROR = 1e-10  # of the largest drawn; the error starts at zero, and would stretch the axis
+_MOST_MARKERS = 30  # on a curve, beyond which they hide it
 
 
 def singular_values(reduction: Reduction, ax: Axes | None = None) -> Axes:
@@ -52,7 +56,7 @@ def singular_values(reduction: Reduction, ax: Axes | None = None) -> Axes:
     if not isinstance(spectra, Channels):
         names, spectra = [reduction.method], [spectra]
     for index, (name, values, order) in enumerate(zip(names, spectra, orders, strict=True)):
-        values = np.asarray(values)[: max(3 * max(orders), 20)]
+        values = np.asarray(values)[: max(_SHOWN_PER_KEPT * max(orders), _FEWEST_SHOWN)]
         if not values.any():
             continue
         count, relative = np.arange(1, len(values) + 1), _positive(values / values[0])
@@ -94,7 +98,7 @@ def bode(
 
     Raises:
         ArgumentError: If the channel has no such entry, `ax` or the band is invalid, or there is
-            neither `w`, an upper edge nor a model of 3000 unknowns or fewer.
+            neither `w`, an upper edge nor a model of 3000 degrees of freedom or fewer.
     """
     systems = [x.model if isinstance(x, Reduction) else x for x in (system, model) if x is not None]
     shape = transfer_function(systems[0], np.zeros(0), channel).shape[1:]
@@ -129,7 +133,7 @@ def bode(
     for each, label in zip(axes, ("magnitude", "phase (degrees)"), strict=False):
         if band is not None and at.size:
             for left, right in (at.min(), band[0]), (band[1], at.max()):
-                if right > left * (1 + 1e-9):
+                if right > left * (1 + _ROUNDING):
                     each.axvspan(left, right, color="0.93", zorder=0)
         _finish(
             each, unit * (each is axes[-1]), label, legend=each is axes[0] and model is not None
@@ -205,7 +209,9 @@ def _draw_responses(
             axes[0].annotate(names[index], (times[peak], output[peak]), fontsize="small")
     for index, (label, outputs) in enumerate(models.items()):
         outputs, color = outputs.reshape(full.shape), f"C{index}"
-        lines = axes[0].plot(times, outputs, color=color, linestyle=_DASHES[index % 4], linewidth=1)
+        lines = axes[0].plot(
+            times, outputs, color=color, linestyle=_DASHES[index % len(_DASHES)], linewidth=1
+        )
         lines[0].set_label(_shown(label))
         for below in axes[1:]:
             gap = np.linalg.norm(full - outputs, axis=1)
@@ -221,7 +227,7 @@ def _draw_responses(
         below.plot([], [], "k", linewidth=2, label="running L2 error")
         below.plot([], [], "k", linewidth=0.7, alpha=0.4, label="|y − ŷ|")
         low, high = below.get_ylim()
-        below.set_ylim(max(low, 1e-10 * high), high)
+        below.set_ylim(max(low, _LEAST_ERROR * high), high)
         _finish(below, "time", "error")
     return axes[0] if single else axes
 
@@ -276,7 +282,7 @@ def history(
     if isinstance(bounds, Reduction) or np.ndim(bounds) != 1:
         raise ArgumentError("Expected the result of a tuning function, or its .history.")
     ax = _axes(ax, 1)[0]
-    marked = [-1] if len(bounds) > 30 else None
+    marked = [-1] if len(bounds) > _MOST_MARKERS else None
     ax.semilogy(
         _positive(bounds),
         "o-",

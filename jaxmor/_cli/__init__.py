@@ -9,12 +9,14 @@ from .._errors import JaxmorError
 from .app import OWN_PROCESS, app
 from .options import in_shell_terms
 
+_GC_THRESHOLDS = 50_000, 20, 20  # far above Python's own: fewer collections, for a little memory
+
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command and exit. A user's mistake gives one message and no traceback."""
     if own_process := arguments is None:
         # Garbage collection and source locations would take a fifth of importing and tracing.
-        gc.set_threshold(50_000, 20, 20)
+        gc.set_threshold(*_GC_THRESHOLDS)
         os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning

@@ -126,9 +126,9 @@ class Reduce(Source):
     band: Band = None
     match_static: bool = Option(False, "--match-static", help="Make the static gain exact.")
     formula: str | None = _option(
-        "pv, pv-plain, p, v, vp, fv, or the best stable one of these; or state, which is always "
-        "stable and usually far closer, but is not symmetric and adds Cv. By default best, and "
-        "state if that finds no stable model.",
+        "pv, pv-plain, p, v, vp, fv, or the best stable one of these; or state, first-order "
+        "balanced truncation, which is always stable and usually far closer, but is not symmetric "
+        "and adds Cv. By default best, and state if that finds no stable model.",
         "NAME",
     )
     weights: str | None = _option("The three Gramians' weights, for combined.", _LIST)
@@ -167,8 +167,8 @@ class Simulate(Source):
         "step, exp:RATE, sine:HERTZ, or a table of times and inputs.", "SHAPE|FILE"
     )
     amplitude: str = _option("Multiplies u: one number, or one for each input.", _LIST, default="1")
-    z0: str | None = _option("Start at x(0) = X0 z0.", _LIST)
-    w0: str | None = _option("Start at x'(0) = V0 w0.", _LIST)
+    z0: str | None = _option("The initial position, x(0) = X0 z0.", _LIST)
+    w0: str | None = _option("The initial velocity, x'(0) = V0 w0.", _LIST)
     compare: Path | None = _option(
         "A reduced model, to simulate beside it and bound its error.", "FILE"
     )

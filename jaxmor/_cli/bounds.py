@@ -16,8 +16,8 @@ from .._systems.split import System, as_single, each_part, parts
 from .files import say
 from .frequencies import cause_of
 
-_MOST_UNKNOWNS = 1000  # of dense work that nobody asked for by name
-_SAME_BOUND = 1e-3
+_MOST_DOFS = 1000  # of dense work that nobody asked for by name
+_SAME_BOUND = 1e-3  # relative: about the last of the four digits that are printed
 
 
 class InputSize(NamedTuple):
@@ -38,7 +38,7 @@ def report_bounds(
     model: System,
     size: InputSize,
     amplitudes: np.ndarray,
-    start: dict[str, Any],
+    initial: dict[str, Any],
     reported: float | None,
     keep_unstable: bool,
     band: Band | None,
@@ -46,15 +46,15 @@ def report_bounds(
     """The least bound. It is printed unless already `reported`, and so is any steady error."""
     least = reported
     try:
-        system, model = as_single(_started_by(system, start)), _started_by(model, start)
+        system, model = as_single(_with_initial(system, initial)), _with_initial(model, initial)
         solver = _affordable_solver(system, model, band)
         say("bounding the error")
         comparison = Comparison.of(system, model, solver, True, keep_unstable, band)
         h2 = comparison.checked(comparison.h2)
-        found = {"the H2 errors": bound(h2, excitation(system, size.area, **start))}
+        found = {"the H2 errors": bound(h2, excitation(system, size.area, **initial))}
         if size.l2:
             errors = comparison.checked(h2._replace(input=comparison.gain(0)))
-            found["the L2 norm of u"] = bound(errors, excitation(system, size.l2, **start))
+            found["the L2 norm of u"] = bound(errors, excitation(system, size.l2, **initial))
         value, source = min((float(value), source) for source, value in found.items())
         if reported is None or not np.isclose(value, reported, _SAME_BOUND, 0):
             least = value
@@ -77,9 +77,9 @@ def report_bounds(
     return least
 
 
-def _started_by(system: System, start: dict[str, Any]) -> System:
+def _with_initial(system: System, initial: dict[str, Any]) -> System:
     """Without the X0 or V0 that is not used, which the two models need not share."""
-    unused = [name for name, size in (("X0", "z0"), ("V0", "w0")) if start[size] is None]
+    unused = [name for name, size in (("X0", "z0"), ("V0", "w0")) if initial[size] is None]
     return each_part(lambda part: replace(part, **dict.fromkeys(unused)), system)
 
 
@@ -88,9 +88,9 @@ def _affordable_solver(
 ) -> Krylov | None:
     sparse = krylov_if_large(system, None, band) is not None
     dense = [*parts(model)] if sparse else [*parts(model), system]
-    if (unknowns := max(part.order for part in dense)) > _MOST_UNKNOWNS:
+    if (dofs := max(part.order for part in dense)) > _MOST_DOFS:
         raise TooLargeError(
-            f"It is slow for {unknowns} dense unknowns, and is left to jm.l2_bound and "
+            f"It is slow for {dofs} dense degrees of freedom, and is left to jm.l2_bound and "
             "jm.steady_error."
         )
-    return Krylov(max_size=_MOST_UNKNOWNS) if sparse else None
+    return Krylov(max_size=_MOST_DOFS) if sparse else None

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import platformdirs
 
-MOST_BYTES = 128 * 2**20
+MOST_BYTES = 128 * 2**20  # trades disk space against how many sizes of model stay compiled
 _TROUBLE = "persistent compilation cache entry"  # in JAX's warnings
 
 

@@ -113,15 +113,15 @@ class Source:
     inputs: Annotated[
         str | None,
         _indices(
-            "Unknowns that the inputs push: the file's rows, from 0, or NODE:DOF. Name one as in "
-            "tip=2135:3."
+            "Degrees of freedom that the inputs push: the file's rows, from 0, or NODE:DOF. Name "
+            "one as in tip=2135:3."
         ),
     ] = None
-    outputs: Annotated[str | None, _indices("Unknowns whose positions are outputs.")] = None
+    outputs: Annotated[str | None, _indices("Those whose positions are outputs.")] = None
     velocity_outputs: Annotated[str | None, _indices("Those whose velocities are.")] = None
     acceleration_outputs: Annotated[str | None, _indices("Those whose accelerations are.")] = None
-    positions: Annotated[str | None, _indices("Unknowns that may start displaced.")] = None
-    velocities: Annotated[str | None, _indices("Unknowns that may start moving.")] = None
+    positions: Annotated[str | None, _indices("Those with an initial displacement.")] = None
+    velocities: Annotated[str | None, _indices("Those with an initial velocity.")] = None
     triangular: Annotated[
         list[str] | None,
         _option(
@@ -131,7 +131,9 @@ class Source:
         ),
     ] = None
     decimal: Annotated[str | None, _option("A table's decimal mark, if ambiguous.", ".|,")] = None
-    condense: Annotated[bool, _option("Remove massless unknowns.", None, "--condense")] = False
+    condense: Annotated[
+        bool, _option("Remove massless degrees of freedom.", None, "--condense")
+    ] = False
 
 
 def numbers(option: str, text: str | None, kind: type = float, pairs: bool = False) -> Any:

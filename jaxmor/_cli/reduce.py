@@ -53,7 +53,7 @@ def run(options: Reduce) -> None:
         )
     excitation(system, **sizes)
 
-    say(f"solving for the Gramians of {system.order} unknowns")
+    say(f"solving for the Gramians of {system.order} degrees of freedom")
     solver = options.solver.title().replace("-", "")
     solver = None if solver == "Auto" else getattr(jm, solver)()
     if options.assume_stable and isinstance(krylov_if_large(system, solver, band), jm.Krylov):
@@ -79,8 +79,8 @@ def _stably_reduced(
         if options.formula is not None:
             raise
         try:
-            whole_state = dataclasses.replace(options, formula="state")
-            reduction = _reduced(system, gramians, whole_state, sizes)
+            first_order = dataclasses.replace(options, formula="state")
+            reduction = _reduced(system, gramians, first_order, sizes)
         except (jm.UnstableError, jm.ArgumentError):
             raise unstable from None
     say("took --formula state, as none of the others gave a stable model")

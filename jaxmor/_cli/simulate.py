@@ -39,6 +39,8 @@ from .options import Source, numbers
 
 _Input = Callable[[jax.Array], ArrayLike] | np.ndarray | None
 
+_BYTES_PER_SAMPLE = 64  # a few copies of the time and of one output; `simulate` checks the rest
+_SMALL_PHASE = 1e-3  # below it the first term of the sine's series is right to six digits
 _ROW_NUMBER = re.compile(r"\d+( velocity| acceleration)?( \(\d+\))?")
 
 # The library's advice, in the command's terms.
@@ -64,7 +66,7 @@ def run(options: Simulate) -> None:
     check_writable(out, (".csv", ".txt"))
     check_not_read(out, options, u, compare)
     check_writable(options.plot, PICTURES)
-    start = {"z0": numbers("z0", options.z0), "w0": numbers("w0", options.w0)}
+    initial = {"z0": numbers("z0", options.z0), "w0": numbers("w0", options.w0)}
     system = as_system(read_whole(options), options.condense)
     reduced = None if compare is None else read_whole(Source(compare))
     gains = np.zeros(1) if u is None else _gains(options.amplitude, parts(system).input.B)
@@ -82,7 +84,7 @@ def run(options: Simulate) -> None:
         )
 
     say("simulating")
-    settings = start | {"rtol": options.rtol, "max_steps": options.max_steps, "jump_ts": jumps}
+    settings = initial | {"rtol": options.rtol, "max_steps": options.max_steps, "jump_ts": jumps}
     ys = _outputs(system, ts, signal, settings)
     labels = _output_names(system)
     names, columns = ["t", *(labels or (f"y{i}" for i in range(ys.shape[1])))], [ts, ys]
@@ -101,7 +103,7 @@ def run(options: Simulate) -> None:
             if any(a != b and a in theirs for a, b in zip(labels, theirs, strict=True)):
                 raise jm.ArgumentError(f"{both} Give the model's in the same order.")
             warn(f"{both} They are compared in this order: check that they are alike.")
-        error = integrated_error(system, model, ts, signal, **start, max_steps=options.max_steps)
+        error = integrated_error(system, model, ts, signal, **initial, max_steps=options.max_steps)
         if error is None:
             warn(_why_summed(system, model))
             error = np.asarray(jm.l2_error(ts, ys, others))
@@ -109,7 +111,7 @@ def run(options: Simulate) -> None:
         columns += [others, error]
         say(f"L2 error {error[-1]:.3e}")
         if isinstance(reduced, jm.Reduction):
-            bound = float(reduced.bound(size.area, **start))
+            bound = float(reduced.bound(size.area, **initial))
             proviso = f"if {compare} was reduced from this model{coverage(reduced.band_hz)}"
             say(f"bound    {bound:.3e}, {proviso}")
             band = reduced.band_hz if options.band is None else band
@@ -134,7 +136,9 @@ def run(options: Simulate) -> None:
     # All is written before the further bounds, which may fail, take long or be interrupted.
     draw(bound)
     if model is not None:
-        least = report_bounds(system, model, size, gains, start, bound, options.keep_unstable, band)
+        least = report_bounds(
+            system, model, size, gains, initial, bound, options.keep_unstable, band
+        )
         if least != bound and band is None:
             draw(least)
 
@@ -189,7 +193,9 @@ def _gains(amplitude: str, B: jax.Array | None) -> np.ndarray:
 def _times(until: float | None, samples: int) -> np.ndarray:
     if until is None or not 0 < until < np.inf:
         raise jm.ArgumentError("Give a positive end time, such as --until 10.")
-    require_memory(64 * samples, f"Simulating {samples} times", "Ask for fewer --samples.")
+    require_memory(
+        _BYTES_PER_SAMPLE * samples, f"Simulating {samples} times", "Ask for fewer --samples."
+    )
     return np.linspace(0, until, samples)
 
 
@@ -208,6 +214,6 @@ def _shaped_input(text: str, gains: np.ndarray, until: float) -> tuple[_Input, I
         return lambda t: gains * jnp.exp(-rate * t), InputSize(size * min(until, 1 / rate), l2)
     phase = 2 * np.pi * rate * until
     # The closed form cancels for a small phase, where sin x is just under x.
-    mean_square = phase**2 / 3 if phase < 1e-3 else 0.5 - np.sin(2 * phase) / (4 * phase)
+    mean_square = phase**2 / 3 if phase < _SMALL_PHASE else 0.5 - np.sin(2 * phase) / (4 * phase)
     l2 = size * np.sqrt(mean_square * until)
     return lambda t: gains * jnp.sin(2 * np.pi * rate * t), InputSize(size * until, l2, rate)

@@ -1,4 +1,4 @@
-"""Puts the square matrices on the same unknowns: by their labels, or else by their rows."""
+"""Puts the square matrices on the same degrees of freedom: by their labels, or else by rows."""
 
 import numpy as np
 import scipy.sparse
@@ -6,12 +6,12 @@ from jaxtyping import Int
 
 from .._errors import FileError
 from .._jax.matrices import MatrixLike, is_sparse, to_scipy
+from .dofs import Dofs
 from .formats.entries import CONSTRAINED, NodalMatrix, Triplets
-from .unknowns import Unknowns
 from .variables import Matrices, Roles, Say, Variable, is_listed, matrix_of, naming, shape_of
 
 
-def aligned(roles: Roles, say: Say) -> tuple[Matrices, Unknowns]:
+def aligned(roles: Roles, say: Say) -> tuple[Matrices, Dofs]:
     """Without the rows that a list of entries marks as constrained, or leaves empty."""
     leading = roles["K" if "K" in roles else "A"]
     roles = dict(sorted(roles.items(), key=lambda item: item[1] is not leading))
@@ -21,7 +21,7 @@ def aligned(roles: Roles, say: Say) -> tuple[Matrices, Unknowns]:
         raise FileError("Some matrices name nodes and others rows. Export all in one format.")
     keys = _all_keys(list(nodal.values())) if nodal else None
     if {"M", "K"} <= nodal.keys() and not np.isin(nodal["M"].keys, nodal["K"].keys).any():
-        raise FileError("M and K have no unknown in common. Export both from one model.")
+        raise FileError("M and K have no degree of freedom in common. Export both from one model.")
     first = min((triplets.first for triplets in lists.values()), default=1)
     if first == 0:
         _refuse_mixed_counts(roles, lists)
@@ -55,19 +55,22 @@ def aligned(roles: Roles, say: Say) -> tuple[Matrices, Unknowns]:
         # A sparse matrix's shape is only a claim, and everything after this allocates by it.
         if (entries := sum(matrix.size for matrix in matrices.values())) < n and keys is None:
             raise FileError(
-                f"{leading.label} claims {n} unknowns, but the matrices hold {entries} entries in "
-                "all. It is corrupt, or most unknowns are in no equation: export it again."
+                f"{leading.label} claims {n} degrees of freedom, but the matrices hold {entries} "
+                "entries in all. It is corrupt, or most of them are in no equation: export it "
+                "again."
             )
         rows = np.arange(n)
     if marking := [matrices[name] for name in nodal | lists if "K" in roles]:
         huge = [A.row[(A.row == A.col) & (A.data.real >= CONSTRAINED)] for A in marking]
         if len(held := np.unique(np.concatenate(huge))):
-            say(f"removed {len(held)} constrained unknowns of {n}")
+            say(f"removed {len(held)} of {n} degrees of freedom, which are constrained")
             rows = np.setdiff1d(rows, held)
         if not len(rows):
-            raise FileError(f"All {n} unknowns are constrained. Check the boundary conditions.")
+            raise FileError(
+                f"All {n} degrees of freedom are constrained. Check the boundary conditions."
+            )
         matrices = {name: _restricted(matrix, rows) for name, matrix in matrices.items()}
-    return matrices, Unknowns(n, rows, keys)
+    return matrices, Dofs(n, rows, keys)
 
 
 def _refuse_mixed_counts(roles: Roles, lists: dict[str, Triplets]) -> None:
@@ -98,8 +101,8 @@ def _all_keys(nodal: list[NodalMatrix]) -> Int[np.ndarray, " n"]:
     keys = np.unique(np.concatenate([matrix.keys for matrix in nodal]))
     if any(len(np.unique(matrix.keys)) < len(matrix.keys) for matrix in nodal):
         raise FileError(
-            "The matrices list different unknowns, and some labels stand for several rows, so "
-            "they cannot be aligned. Export them from one run."
+            "The matrices list different degrees of freedom, and some labels stand for several "
+            "rows, so they cannot be aligned. Export them from one run."
         )
     return keys if first is None else np.r_[first.keys, np.setdiff1d(keys, first.keys)]
 

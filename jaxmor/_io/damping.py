@@ -12,6 +12,8 @@ from .._systems.modal_damping import ModalDamping, with_dampers
 from .._systems.structural import equivalent_viscous
 from .variables import Matrices, Say
 
+_CANCELLED = 1e-14  # some 50 roundings: a Rayleigh coefficient that should be 0 is not negative
+
 
 class AddedDamping(NamedTuple):
     """What the options add to a file's damping."""
@@ -116,7 +118,7 @@ def rayleigh_coefficients(rayleigh: object, ratios: object) -> tuple[float, floa
         # 2 ζ ω = a + b ω² at both frequencies.
         terms = np.array([zeta * omega, zeta / omega]) * 2 / np.diff(omega**2)
         differences = np.array([terms[1, 0] - terms[1, 1], terms[0, 1] - terms[0, 0]])
-        differences[np.abs(differences) < 1e-14 * np.abs(terms[::-1, 0])] = 0
+        differences[np.abs(differences) < _CANCELLED * np.abs(terms[::-1, 0])] = 0
         a, b = differences * [np.prod(omega**2), 1]
     else:
         raise ArgumentError("Give rayleigh or damping_ratios, not both.")

@@ -11,32 +11,34 @@ from jaxtyping import Int
 from .._errors import ArgumentError
 from .._jax import warn
 from .formats.deck import Deck
+from .formats.entries import nodes_and_dofs
 
 
 def rows_of_motion(
     keys: Int[np.ndarray, " n"], rows: Int[np.ndarray, " rows"], deck: Deck | None, port: str
 ) -> Int[np.ndarray, " fewer"]:
     """Those of one label's `rows` whose mean is its motion. `port` names it in messages."""
-    node, dof = divmod(int(keys[rows[0]]), 2**31)
+    nodes, dofs = nodes_and_dofs(keys)
+    node, dof = int(nodes[rows[0]]), int(dofs[rows[0]])
     if deck and node in deck.turned and not deck.is_local:
         warn(
             f"{port}, whose node has a *TRANSFORM. The export is in the global axes, so this is "
             f"the global direction {dof}. For the node's own, export with GLOBAL=NO."
         )
-    motions = keys[keys % 2**31 > 0]
+    motions = keys[dofs > 0]
     if deck and node not in deck.expanded and len(rows) == 1:
         return rows
     if not deck and len(np.unique(motions)) == len(motions):
         return rows
     # The deck's own nodes come first and ascend. Then the bricks' nodes start again.
     turn = int(np.argmax(np.r_[np.diff(keys) <= 0, True]))
-    if _is_own(keys, rows, turn):
+    if _is_own(nodes, rows, turn):
         return rows[:1]
-    is_short = len(rows) < np.unique(keys[keys >> 31 == node], return_counts=True)[1].max()
+    is_short = len(rows) < np.unique(keys[nodes == node], return_counts=True)[1].max()
     if (node, dof) in deck.held if deck else is_short:
         raise ArgumentError(
             f"{port}, which a support holds or an equation eliminates: its rows are what is left "
-            "of a shell's or a beam's faces. Choose a free unknown."
+            "of a shell's or a beam's faces. Choose a free degree of freedom."
         )
     if deck and rows[0] <= turn and (node in deck.attached or (node, dof) in deck.leading):
         return rows[:1]
@@ -52,9 +54,9 @@ def rows_of_motion(
     return rows
 
 
-def _is_own(keys: Int[np.ndarray, " n"], rows: Int[np.ndarray, " rows"], turn: int) -> bool:
+def _is_own(nodes: Int[np.ndarray, " n"], rows: Int[np.ndarray, " rows"], turn: int) -> bool:
     """Whether the order alone shows that the first row is the node's. Keys ascend up to `turn`."""
-    if turn == len(keys) - 1 or rows[0] > turn:
+    if turn == len(nodes) - 1 or rows[0] > turn:
         return False
-    node, last, restart = keys[[rows[0], turn, turn + 1]] >> 31
+    node, last, restart = nodes[[rows[0], turn, turn + 1]]
     return bool(last > restart and (node > restart or rows[-1] > turn))

@@ -23,6 +23,7 @@ from .._systems.split import as_single
 from .assembly import assemble
 from .choice import Wishes, chosen_variables
 from .damping import AddedDamping
+from .dofs import Dofs
 from .formats.detect import read_file
 from .names import NAMES, OUTPUTS
 from .ports import INDEXED, replaced_by, with_ports
@@ -30,7 +31,6 @@ from .row_labels import deck_beside
 from .saved import Saved, from_variables
 from .saved_parametric import Parametric
 from .sources import VERSION_KEY, files_in, job_files
-from .unknowns import Unknowns
 from .variables import Matrices, Say
 from .wedges import may_be_a_wedge, of_whole_ring
 
@@ -162,7 +162,7 @@ def gather(
         found = of_whole_ring(found, roles, unknowns, "inputs" in indices, say)
     labels = _surviving(labels_of(saved), matrices)
     if same_rows:
-        unknowns = Unknowns.of_saved(labels.numbering, unknowns.size)
+        unknowns = Dofs.of_saved(labels.numbering, unknowns.size)
     else:
         # Without its nodes, a saved model cannot get a load that may be the whole ring's either.
         unsure = "K" in roles and unknowns.deck is None and may_be_a_wedge(roles, unknowns)

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 State = Float[np.ndarray, " 2*n"]
 
-_MOST_SAVED = 500  # unknowns, which make a dense A of 8 MB
+_MOST_SAVED = 500  # DOFs, which make a dense A of 8 MB
 
 
 def to_control(
@@ -44,10 +44,10 @@ def to_control(
     """
     import control
 
-    matrices, start = _state_space(system, z0, w0)
+    matrices, initial = _state_space(system, z0, w0)
     ports = {"inputs": labels_of(system).inputs, "outputs": labels_of(system).outputs}
     names: dict[str, Any] = {kind: _signal_names(each) for kind, each in ports.items() if each}
-    return control.StateSpace(*matrices, **names), start
+    return control.StateSpace(*matrices, **names), initial
 
 
 def to_scipy_signal(
@@ -72,34 +72,35 @@ def to_scipy_signal(
     """
     import scipy.signal
 
-    matrices, start = _state_space(system, z0, w0)
-    return scipy.signal.StateSpace(*matrices), start
+    matrices, initial = _state_space(system, z0, w0)
+    return scipy.signal.StateSpace(*matrices), initial
 
 
 def simulink_variables(system: System) -> dict[str, np.ndarray | str]:
     """The state-space model for a saved MAT file, or a line that says why there is none."""
     single = as_single(system)
     if single.order > _MOST_SAVED:
-        return {"ss_absent": f"There are over {_MOST_SAVED} unknowns. Reduce the model first."}
+        reason = f"There are over {_MOST_SAVED} degrees of freedom. Reduce the model first."
+        return {"ss_absent": reason}
     sizes = (None if X is None else np.ones(X.shape[1]) for X in (single.X0, single.V0))
     try:
-        matrices, start = _state_space(single, *sizes)
+        matrices, initial = _state_space(single, *sizes)
     except ModelError as error:
         return {"ss_absent": str(error)}
-    arrays = dict(zip(("A", "B", "C", "D", "x0"), (*matrices, start[:, None]), strict=True))
+    arrays = dict(zip(("A", "B", "C", "D", "x0"), (*matrices, initial[:, None]), strict=True))
     return {f"ss_{name}": array.astype(float) for name, array in arrays.items()}
 
 
 def _state_space(system: System, z0: object, w0: object) -> tuple[list[np.ndarray], State]:
     single = as_single(system)
     n = single.order
-    start = np.r_[_initial(single, "X0", "z0", z0), _initial(single, "V0", "w0", w0)]
+    initial = np.r_[_initial(single, "X0", "z0", z0), _initial(single, "V0", "w0", w0)]
     A, B, C, feedthrough = (x if x is None else np.array(x) for x in explicit_form(single))
     if B is None:
         B, feedthrough = (
             np.zeros((rows, 1), single.M.dtype) for rows in (2 * n, output_count(single))
         )
-    return [A, B, C, feedthrough], start  # pyright: ignore[reportReturnType]
+    return [A, B, C, feedthrough], initial  # pyright: ignore[reportReturnType]
 
 
 def _signal_names(labels: Names) -> list[str]:

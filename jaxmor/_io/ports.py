@@ -7,8 +7,8 @@ import numpy as np
 
 from .._errors import ArgumentError
 from .._systems.labels import Labels
+from .dofs import Dofs
 from .names import OUTPUTS
-from .unknowns import Unknowns
 from .variables import Matrices, Say
 
 INDEXED = {
@@ -28,16 +28,16 @@ def replaced_by(option: str) -> tuple[str, ...]:
 
 
 def with_ports(
-    matrices: Matrices, indices: Mapping[str, object], unknowns: Unknowns, labels: Labels, say: Say
+    matrices: Matrices, indices: Mapping[str, object], dofs: Dofs, labels: Labels, say: Say
 ) -> tuple[Matrices, Labels]:
     """With unit vectors for the options, and with their labels in place of those in `labels`."""
     units, names, seen = {}, {}, []
-    if unknowns.deck and unknowns.deck.is_local and unknowns.deck.turned:
+    if dofs.deck and dofs.deck.is_local and dofs.deck.turned:
         say("the export has GLOBAL=NO: a node with a *TRANSFORM has its own directions")
     for option, name in INDEXED.items():
         if option not in indices:
             continue
-        units[name], found = unknowns.unit_vectors(option, indices[option])
+        units[name], found = dofs.unit_vectors(option, indices[option])
         counting = ", counted from 0" * any(label.isdigit() for label in found)
         say(f"{name} has unit vectors at {', '.join(found)}{counting}")
         if units[name].dtype.kind == "f":

@@ -41,14 +41,14 @@ def refuse_mixed_jobs(roles: Roles, given: Collection[str]) -> None:
 
 
 def refuse_mixed_sets(roles: Roles, given: Collection[str]) -> None:
-    """Without labels, only their names show that KHH and MAA have different unknowns."""
+    """Without labels, only their names show that KHH and MAA have different DOFs."""
     square = {name: roles[name] for name in "KMD" if name in roles and name not in given}
     named = {k: v for k, v in square.items() if set_in_nastran(v.key) and not is_listed(v)}
     if len({set_in_nastran(v.key) for v in named.values()}) > 1:
         names = " and ".join(naming(name, variable.label) for name, variable in named.items())
         raise FileError(
-            f"{list_labels(list(named.values()))} are of different sets of Nastran's unknowns. "
-            f"Export all for one set or, if they do fit, give {names}."
+            f"{list_labels(list(named.values()))} are of different sets of Nastran's degrees of "
+            f"freedom. Export all for one set or, if they do fit, give {names}."
         )
 
 

@@ -17,6 +17,7 @@ from .sources import files_in
 from .variables import Roles, Say, Variable, entries_of, is_listed, shape_of
 
 _READERS = {".dof": read_dof, ".mapping": read_mapping}
+_FIRST_LINES = 9  # of a list of rows, enough to get past a title and a header
 
 
 def with_row_labels(roles: Roles, say: Say) -> tuple[Roles, set[str]]:
@@ -74,7 +75,8 @@ def _listed_keys(path: Path, variable: Variable) -> np.ndarray | None:
     with suppress(FileError, OSError):
         text = read_text(path)
         # A list that starts well and ends badly is damaged, and that is an error.
-        is_ours |= any(len(reader(line)) for line in text.lstrip().split("\n", 9)[:9])
+        lines = text.lstrip().split("\n", _FIRST_LINES)[:_FIRST_LINES]
+        is_ours |= any(len(reader(line)) for line in lines)
     if not is_ours:
         return None
     with reading(path):

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike
 from .._errors import ArgumentError
 from .arithmetic import OPERATIONS, Arithmetic
 
+_ROUNDINGS = 1024  # allowed for arithmetic in another order; far fewer than a lower precision costs
 _RENAMED = {
     **{f"a{name}": f"arc{name}" for name in "cos cosh sin sinh tan tanh tan2".split()},
     **{"add_any": "add", "sub": "subtract", "mul": "multiply", "div": "divide", "rem": "fmod"},
@@ -55,7 +56,7 @@ def tabulated(
         table = _table(parameters, _followed(traced, [given])[0])
         for p in designs:
             expected = np.asarray(function(p))
-            slack = 1024 * np.finfo(expected.dtype).eps
+            slack = _ROUNDINGS * np.finfo(expected.dtype).eps
             if not np.allclose(table(p), expected, slack, slack**2 * abs(expected).max()):
                 raise NotImplementedError("arithmetic in whole numbers or in another precision")
         if "custom_" in str(traced):

@@ -67,7 +67,7 @@ def as_listed_damping(variable: Variable, stiffness: Variable, say: Say) -> Vari
     n, triplets = max(shape_of(stiffness)), possible_triplets(variable)
     if triplets is None or n <= 3 or triplets.repeats or not _has_whole_diagonal(triplets):
         return variable
-    if not is_listed(stiffness) and max(triplets.matrix.shape) > n:
+    if not is_listed(stiffness) and np.max(triplets.matrix.coords) >= n:
         return variable
     fits_as_outputs = len(variable.value) == n and not (is_listed(stiffness) and triplets.first)
     if fits_as_outputs or np.isin(triplets.matrix.data, (0, 1)).all():

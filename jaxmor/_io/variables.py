@@ -15,6 +15,11 @@ from .formats.entries import NodalMatrix, Triplets
 Matrices: TypeAlias = dict[str, MatrixLike]  # by name
 Say: TypeAlias = Callable[[str], None]
 
+_SYMMETRIC = 1e-6  # of the largest entry: about the rounding of a table of six or seven digits
+# Transposing allocates by a sparse matrix's shape, which is only a claim if it has few entries.
+_ROWS_PER_ENTRY, _CHEAP_ROWS = 100, 10**6
+_MOST_LISTED = 12  # labels, to keep a message to a few lines
+
 
 class Variable(NamedTuple):
     label: str  # what the user knows it as
@@ -99,9 +104,9 @@ def is_listed(variable: Variable) -> bool:
 def is_own_transpose(variable: Variable, sign: int) -> bool:
     """Symmetric for the sign 1, and skew-symmetric for -1."""
     entries = entries_of(variable)
-    if shape_of(variable)[0] > 100 * entries.nnz + 10**6:  # a claim that is too large to look into
+    if shape_of(variable)[0] > _ROWS_PER_ENTRY * entries.nnz + _CHEAP_ROWS:
         return False
-    return bool(abs(entries - sign * entries.T).max() <= 1e-6 * abs(entries).max())
+    return bool(abs(entries - sign * entries.T).max() <= _SYMMETRIC * abs(entries).max())
 
 
 def fits_square(variable: Variable, stiffness: Variable) -> bool:
@@ -116,7 +121,7 @@ def fits_square(variable: Variable, stiffness: Variable) -> bool:
 
 def list_labels(variables: list[Variable]) -> str:
     labels = [variable.label for variable in variables]
-    return ", ".join(labels[:12] + ["..."] * (len(labels) > 12)) or "nothing"
+    return ", ".join(labels[:_MOST_LISTED] + ["..."] * (len(labels) > _MOST_LISTED)) or "nothing"
 
 
 def inventory(variables: list[Variable]) -> str:

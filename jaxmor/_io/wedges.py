@@ -3,30 +3,31 @@
 import numpy as np
 
 from .._errors import ArgumentError
+from .dofs import Dofs
 from .formats.detect import CALCULIX, suffix_of
-from .unknowns import Unknowns
+from .formats.entries import nodes_and_dofs
 from .variables import Matrices, Roles, Say
 
-_WEDGES = 180
+_WEDGES = 180  # of 2° in the ring
 
 
-def may_be_a_wedge(roles: Roles, unknowns: Unknowns) -> bool:
+def may_be_a_wedge(roles: Roles, dofs: Dofs) -> bool:
     """Whether it has the directions 1 and 2 alone, as one in plane strain has too."""
-    if unknowns.keys is None or "K" not in _exported(roles):
+    if dofs.keys is None or "K" not in _exported(roles):
         return False
-    return set(np.unique(unknowns.keys % 2**31).tolist()) - {0} == {1, 2}
+    return set(np.unique(nodes_and_dofs(dofs.keys)[1]).tolist()) - {0} == {1, 2}
 
 
 def of_whole_ring(
-    found: Matrices, roles: Roles, unknowns: Unknowns, has_inputs: bool, say: Say
+    found: Matrices, roles: Roles, dofs: Dofs, has_inputs: bool, say: Say
 ) -> Matrices:
-    if unknowns.deck is None and has_inputs and may_be_a_wedge(roles, unknowns):
+    if dofs.deck is None and has_inputs and may_be_a_wedge(roles, dofs):
         raise ArgumentError(
             f"{roles['K'].label} is in plane strain or axisymmetric. If it is axisymmetric, "
             f"its matrices are 1/{_WEDGES} of the ring's, and only the deck tells. Load the export "
             "with its .inp beside it, or give B as a matrix, for the rows as they stand."
         )
-    if unknowns.deck is None or not unknowns.deck.is_axisymmetric:
+    if dofs.deck is None or not dofs.deck.is_axisymmetric:
         return found
     say(f"the model is axisymmetric: took its wedge {_WEDGES} times, for the whole ring")
     return found | {name: _WEDGES * found[name] for name in _exported(roles)}

@@ -259,7 +259,7 @@ def test_a_plain_model_is_bounded_and_a_failure_loses_nothing(jaxmor, monkeypatc
     whole = jaxmor(line)
     np.testing.assert_allclose(reported(whole.err, "bound"), small.reduction().bound(z0=[1]), 1e-3)
 
-    monkeypatch.setattr("jaxmor._cli.bounds._MOST_UNKNOWNS", 4)
+    monkeypatch.setattr("jaxmor._cli.bounds._MOST_DOFS", 4)
     printed = jaxmor(line)
     assert printed.out == whole.out and "no further bound: It is slow for 5" in printed.err
 

@@ -93,7 +93,7 @@ def test_a_shell_s_node_is_the_mean_of_its_faces(tmp_path):
     assert_found(model, K=K, B=[[0], [0.5], [0], [0.5]])
 
 
-def test_matrices_that_list_different_unknowns(tmp_path):
+def test_matrices_that_list_different_dofs(tmp_path):
     rows, lumped = [(3, 0), *ROWS[1:3]], np.diag([6.0, 7, 8])
     cards = ex.dmig("KAAX", K, ROWS) + ex.dmig("BAAX", 0 * K, ROWS) + ex.dmig("MAAX", lumped, rows)
     write(tmp_path, {"a.pch": cards})
@@ -217,7 +217,7 @@ def without_last(text, lines=1):
         ({"a.pch": ex.dmig("K", K, ROWS) * 2}, "a second K"),
         ({"a.pch": "DMIG,K,1,1,,1,1,2.\n"}, "no header card"),
         ({"a.pch": "DMIG,K,0,6,1\nDMIG,K,1,1,,1,1,2.,1,2,3.\n"}, "four fields"),
-        ({"K.mtx": ex.substructure({"STIFFNESS": K[:3, :3]})}, "no matrix of its 4 unknowns"),
+        ({"K.mtx": ex.substructure({"STIFFNESS": K[:3, :3]})}, "no matrix of its 4 degrees"),
         ({"K.mtx": ex.substructure({"STIFFNESS": K}) * 2}, "for 2 elements"),
         (
             {"K.mtx": ex.triplets(np.tril(K))[:-9], "M.mtx": ex.triplets(np.tril(K))},

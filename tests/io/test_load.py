@@ -110,7 +110,7 @@ def test_first_order_with_a_mass_and_an_initial_state(load):
         ({"M": M, "S": K}, {}, "no stiffness matrix K.*among M, S"),
         (MODEL | {"M": np.eye(2)}, {}, "3 by 3 like K"),
         (MODEL | {"K": K[:2]}, {"D": "D"}, "as K it must be square"),
-        (MODEL | {"B": np.ones(4)}, {}, "one row for each of the 3 unknowns"),
+        (MODEL | {"B": np.ones(4)}, {}, "one row for each of the 3 degrees"),
         (MODEL | {"K": sp.csr_array(K)}, {}, "save_npz"),
         (MODEL | {"K": np.ones((3, 3, 3))}, {}, "not a stack"),
         (MODEL, {"K": "stiff"}, "neither a file nor a matrix among M, D"),
@@ -140,7 +140,7 @@ def test_mass_and_stiffness_alone_have_modes(tmp_path, storage):
             call(system)
 
 
-def test_unknowns_by_index(load):
+def test_ports_by_index(load):
     system = load(MODEL, inputs=0, outputs=[1], velocity_outputs=[-1], positions=np.array([2, 0]))
     expected = {"B": EYE[:, :1], "C": [EYE[1], ZERO[0]], "Cv": [ZERO[0], EYE[2]]}
     assert_matrices(system, MODEL | expected | {"X0": EYE[:, [2, 0]]})

@@ -178,7 +178,7 @@ def test_abaqus_job(tmp_path, capsys, resave):
     stiffness = [[4, -2, 0], [-2, 9, 0.5], [0, 0.5, 7]]
     expected = {"M": np.diag([0, 2, 0]), "D": stiffness, "K": stiffness, "B": [[0], [1], [0]]}
     assert_matrices(system, expected | {"C": [[0, 0, 1]], "X0": [[1], [2], [3]]})
-    assert "removed 1 constrained unknowns of 4" in capsys.readouterr().err
+    assert "removed 1 of 4 degrees of freedom, which are constrained" in capsys.readouterr().err
     for place, message in (((1, 1), "is constrained"), ((2, 1), "the model lacks")):
         with pytest.raises(jm.ArgumentError, match=message):
             jm.load(tmp_path, rayleigh=(0, 1), outputs=[place])

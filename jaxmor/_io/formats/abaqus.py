@@ -16,12 +16,13 @@ from .entries import (
     unfinished_rows,
 )
 from .table import Table, as_indices, parse_table
+from .text import HEAD
 from .triplets import as_triplets
 
 
 def read_abaqus(text: str) -> Contents:
     """MATRIX INPUT lists one triangle of a symmetric matrix, and COORDINATE all of it."""
-    if re.search(r"^\*CLOAD", text[:4096], re.IGNORECASE | re.MULTILINE):
+    if re.search(r"^\*CLOAD", text[:HEAD], re.IGNORECASE | re.MULTILINE):
         raise FileError(
             "it is Abaqus's *CLOAD output, not an assembled matrix. Export matrices with "
             "*MATRIX OUTPUT, and give loads by inputs= (--inputs) or as a dense table."
@@ -53,7 +54,7 @@ def _matrix(table: Table) -> NodalMatrix | Triplets | Table:
         return nodal
     if missing:
         raise FileError(
-            f"its last {missing} unknowns have no diagonal entry, so it seems truncated. Export it "
+            f"its last {missing} rows have no diagonal entry, so it seems truncated. Export it "
             "again or, if they are zero, add them."
         )
     return nodal._replace(matrix=mirrored(nodal.matrix))

@@ -9,6 +9,7 @@ import scipy.sparse
 from ..._errors import FileError
 from .child_main import answer
 
+_BYTES_PER_ENTRY = 100  # a generous estimate, for the reader's copies and both triangles
 _EXPORT = "Export the matrices with HBMAT."
 
 
@@ -35,7 +36,7 @@ def parse_full(path: Path, memory: int) -> tuple[np.ndarray, np.ndarray, np.ndar
         raise ValueError("its header claims more than the file can hold")
     if 4 * header["ptrEND"] > size:
         raise ValueError(f"it has {size} bytes of {4 * header['ptrEND']}")
-    if 100 * sum(terms) > memory:
+    if _BYTES_PER_ENTRY * sum(terms) > memory:
         raise MemoryError(f"it has {sum(terms)} entries")
     if header["ncefull"]:
         raise FileError(

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..._errors import FileError
-from .entries import nodal_key
+from .entries import INDEX_LIMIT, nodal_key
 
 _DIRECTIONS = {name: i for i, name in enumerate(("UX", "UY", "UZ", "ROTX", "ROTY", "ROTZ"), 1)}
 _ROW = re.compile(r"\s*([0-9]{1,9})[\s,;]+([0-9]{1,9})[\s,;]+([A-Za-z]\w*)\s*")
@@ -31,7 +31,7 @@ def keys_of_nodes(nodes: Float[np.ndarray, " nodes"], rows: int) -> Int[np.ndarr
 
     It does not show which rows the supports took away, so every node must have all of its own.
     """
-    whole = (nodes == np.rint(nodes)) & (nodes > 0) & (nodes < 2**31)
+    whole = (nodes == np.rint(nodes)) & (nodes > 0) & (nodes < INDEX_LIMIT)
     if rows not in (3 * len(nodes), 6 * len(nodes)) or len(np.unique(nodes[whole])) < len(nodes):
         return None
     return nodal_key(nodes[:, None], np.arange(rows // len(nodes)) + 1).ravel()

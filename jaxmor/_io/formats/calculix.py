@@ -15,6 +15,7 @@ from .contents import SAMPLE_LENGTH, Contents, digits_in
 from .entries import mirrored, nodal_key
 from .table import as_indices, parse_table
 
+_COPIES = 4  # of the file's size in memory, for its table and both triangles
 _DOF = re.compile(r"\s*([0-9]{1,9})[.,:]([0-9]{1,2})\s*")
 _ENTRY = np.dtype([("row", np.int32), ("column", np.int32), ("value", float)])
 
@@ -32,7 +33,7 @@ def read_calculix(text: str) -> Contents:
 
 def read_untouched_calculix(path: Path) -> Contents | None:
     """None unless it is as CalculiX wrote it. These files are large, and this holds no text."""
-    require_memory(4 * path.stat().st_size, f"Reading {path}", "Coarsen the mesh.")
+    require_memory(_COPIES * path.stat().st_size, f"Reading {path}", "Coarsen the mesh.")
     with path.open("rb") as file:
         start = file.read(SAMPLE_LENGTH)
         file.seek(-1, os.SEEK_END)

@@ -10,7 +10,7 @@ from ..._errors import FileError
 from ..._jax import memory_limit
 from .child_start import started
 
-# A corrupt HDF5 file can loop for ever.
+# A corrupt HDF5 file can loop for ever. These leave time for a slow start and a slow network disk.
 _PATIENCE_SECONDS = 30
 _SLOWEST_BYTES_PER_SECOND = 1e5
 

@@ -10,6 +10,7 @@ from .text import read_text
 
 _EXPANDED = re.compile(r"S\d|B\d|M3D|T\dD|CP[SE]|CAX")
 _TYING = {"MPC", "RIGIDBODY", "COUPLING", "DISTRIBUTINGCOUPLING", "TIE", "CYCLICSYMMETRYMODEL"}
+_MOST_NODES = 10**7  # in a generated set, so that a mistyped range cannot fill the memory
 _DEEPEST = 5  # of files within files, which may form a circle
 
 
@@ -52,7 +53,7 @@ def _enter(
         for row in rows:
             if "GENERATE" in options:
                 span = range(int(row[0]), int(row[1]) + 1, *map(int, row[2:3]))
-                if len(span) > 10**7:
+                if len(span) > _MOST_NODES:
                     raise ValueError("more nodes than an export can have")
                 members.update(span)
             else:

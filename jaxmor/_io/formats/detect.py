@@ -18,8 +18,9 @@ from .npz import read_numpy
 from .output4 import OUTPUT4_HEADER, output4_layout, read_output4_binary, read_output4_text
 from .substructure import USER_ELEMENT, read_substructure
 from .table import read_dense
-from .text import read_text
+from .text import HEAD, read_text
 
+_SIGNATURE = 64  # bytes that tell a binary format; OUTPUT4's first record needs 56
 CALCULIX = {".sti": "K", ".mas": "M"}
 _EXPECTED = {
     ".op4": "header of an OUTPUT4 matrix",
@@ -34,7 +35,7 @@ def read_file(path: Path, decimal: str | None = None, square: bool = False) -> C
         if not path.is_file():
             raise FileError("it is not a file." if path.exists() else "there is no such file.")
         with path.open("rb") as file:
-            start = file.read(64)
+            start = file.read(_SIGNATURE)
         suffix = suffix_of(path)
         if not start:
             raise FileError("it is empty. Export it again.")
@@ -80,7 +81,7 @@ def reading(path: Path) -> Iterator[None]:
 
 
 def _from_text(text: str, suffix: str, decimal: str | None, square: bool) -> Contents:
-    start = text[:4096]
+    start = text[:HEAD]
     if banner := BANNER.search(start):
         return read_matrix_market(text, BANNER.match(text, banner.start()) or banner)
     if header := BOEING_HEADER.search(start):

@@ -11,8 +11,16 @@ import numpy as np
 from ..._errors import FileError
 from ..._jax import require_memory
 from .contents import Contents, digits_in
-from .entries import NodalMatrix, from_keys, from_stated_triangle, nodal_key
+from .entries import (
+    INDEX_LIMIT,
+    NodalMatrix,
+    from_keys,
+    from_stated_triangle,
+    nodal_key,
+    nodes_and_dofs,
+)
 from .fortran import fixed_fields, fortran_integer, fortran_real
+from .text import AS_CELLS
 
 DMIG_CARD = re.compile(r"^ {0,3}DMIG[* \t,]", re.IGNORECASE | re.MULTILINE)
 _STRUCTURE = re.compile(r"C(?!ORD|END|SET|SUP)[A-Z]{3,}\d*|RBE\d|RBAR|MPC|SPC1?")
@@ -25,6 +33,7 @@ _ALTERING = re.compile(
     re.I | re.M,
 )
 _CARD_NAME = re.compile(r"[A-Z][A-Z0-9]* *\*?|BEGIN.*|INCLUDE.*")
+_TAIL = 400  # characters: the last five cards of 80
 _GRIDS, _HELD_FIELD = ("GRID", "GRDSET"), 6  # their PS, which lists supported directions
 _SQUARE, _SYMMETRIC, _RECTANGULAR = 1, 6, (2, 9)  # forms of a matrix
 
@@ -42,7 +51,7 @@ class _Header(NamedTuple):
 
 def read_dmig(text: str) -> Contents:
     """The square matrices by name: an empty array for a zero one, and None for the others."""
-    require_memory(40 * len(text), "Parsing the cards", "Export the matrices with OUTPUT4.")
+    require_memory(AS_CELLS * len(text), "Parsing the cards", "Export the matrices with OUTPUT4.")
     _check_ending(text)
     headers: dict[str, _Header] = {}
     columns: dict[str, list[list[_Field]]] = {}
@@ -162,7 +171,7 @@ def _matrix(
         nodal_key(*np.moveaxis(np.array(places), -1, 0)),
         np.array(values) if header.is_complex else np.real(values),
     )._replace(caveat=caveat)
-    points, components = np.divmod(nodal.keys, nodal_key(1, 0))
+    points, components = nodes_and_dofs(nodal.keys)
     if len(both := np.intersect1d(points[components == 0], points[components > 0])):
         raise FileError(
             f"{name} has the point {both[0]} both with and without a component, so a field seems "
@@ -181,7 +190,7 @@ def _integer(field: _Field) -> int:
 def _point(node: _Field, dof: _Field) -> tuple[int, int]:
     """A scalar point has the component 0."""
     point = _integer(node), _integer(dof)
-    if not (0 < point[0] < 2**31 and 0 <= point[1] <= 6):
+    if not (0 < point[0] < INDEX_LIMIT and 0 <= point[1] <= 6):
         raise FileError(
             f"line {node.line} has the point {point[0]} and the component {point[1]}, which "
             "Nastran cannot have. Check that its fields are in their columns."
@@ -191,7 +200,7 @@ def _point(node: _Field, dof: _Field) -> tuple[int, int]:
 
 def _check_ending(text: str) -> None:
     """A punch file that is cut inside its last term would still parse."""
-    *before, last = text[-400:].split("\n")
+    *before, last = text[-_TAIL:].split("\n")
     whole = re.compile(r"\*.{39}[ -]\d\.\d+[DE][+-]\d\d")
     if last.startswith("*") and any(map(whole.match, before)) and not whole.match(last):
         raise FileError(

@@ -8,14 +8,15 @@ from jaxtyping import Inexact, Int
 
 from ..._errors import FileError
 
-# Abaqus marks a constrained unknown by 1e36 on the diagonal.
+# Abaqus marks a constrained DOF by 1e36 on the diagonal. The margin allows for a change of units.
 CONSTRAINED = 1e30
+INDEX_LIMIT = 2**31  # of rows and nodes, which the programs hold in signed 32-bit integers
 
 
 class NodalMatrix(NamedTuple):
-    """A matrix on the unknowns that its file mentions, which may be fewer than the model has."""
+    """A matrix on the DOFs that its file mentions, which may be fewer than the model has."""
 
-    keys: Int[np.ndarray, " unknowns"]  # of its rows; see `nodal_key`
+    keys: Int[np.ndarray, " dofs"]  # of its rows; see `nodal_key`
     matrix: scipy.sparse.coo_array
     numbered: bool = False  # whether the file gives the rows an order. If not, the keys ascend.
     caveat: str = ""  # why the rest of its file may make it something else, with the way out
@@ -31,12 +32,18 @@ class Triplets(NamedTuple):
 
 def nodal_key(node: np.ndarray | int, dof: np.ndarray | int) -> np.ndarray:
     """One integer that sorts by node, then by degree of freedom. Internal nodes are negative."""
-    return np.asarray(node, np.int64) * 2**31 + dof
+    return np.asarray(node, np.int64) * INDEX_LIMIT + dof
+
+
+def nodes_and_dofs(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse of `nodal_key`."""
+    return np.divmod(keys, INDEX_LIMIT)
 
 
 def key_names(keys: Int[np.ndarray, " n"]) -> tuple[str, ...]:
     """Each as NODE:DOF."""
-    return tuple(f"{key >> 31}:{key % 2**31}" for key in keys.tolist())
+    nodes, dofs = nodes_and_dofs(keys)
+    return tuple(map("{}:{}".format, nodes.tolist(), dofs.tolist()))
 
 
 def from_keys(

@@ -5,6 +5,7 @@ import re
 from ..._errors import FileError
 from .ansys_full import ansys_file_number
 
+_DECK_HEAD = 2**14  # characters: a deck may open with 200 lines of comments
 _OCTAVE = "Save it in Octave with save -v7."
 _ABAQUS = "Export the matrices with *MATRIX GENERATE and *MATRIX OUTPUT."
 _ANSYS = "Export the matrices with HBMAT, as ASCII."
@@ -64,7 +65,7 @@ def refuse_foreign_file(start: bytes, suffix: str) -> None:
 
 
 def refuse_foreign_text(text: str) -> None:
-    start = text[: 2**14]
+    start = text[:_DECK_HEAD]
     _refuse([what for sign, what in _BY_TEXT.items() if re.search(sign, start, re.I | re.M)])
 
 

@@ -11,8 +11,9 @@ import scipy.sparse
 from ..._errors import FileError
 from ..._jax import require_memory
 from .contents import Contents, digits_in
-from .entries import from_stated_triangle
+from .entries import INDEX_LIMIT, from_stated_triangle
 from .fortran import fixed_fields, fortran_integer, fortran_real
+from .text import AS_FIELDS
 
 # The lines after the title: the sections' lengths; the type and the sizes; the Fortran formats.
 BOEING_HEADER = re.compile(
@@ -34,9 +35,9 @@ def read_harwell_boeing(text: str, header: re.Match[str]) -> Contents:
     rows, columns, count = map(int, header["sizes"].split()[:3])
     sign = _MIRROR_SIGN.get(kind[1], 0)
     formats = _FORMAT.findall(header["formats"].upper().replace(" ", ""))
-    if len(formats) < 3 or max(rows, columns) >= 2**31 or (sign and rows != columns):
+    if len(formats) < 3 or max(rows, columns) >= INDEX_LIMIT or (sign and rows != columns):
         raise _corrupt(f"its header, of a {rows} by {columns} matrix {kind}, is not valid")
-    require_memory(20 * len(text), "Parsing the matrix", "Convert it to .mat or .npz.")
+    require_memory(AS_FIELDS * len(text), "Parsing the matrix", "Convert it to .mat or .npz.")
     lines = text.rstrip().split("\n")
     start = text.count("\n", 0, header.end())
     start += "".join(lines[start : start + 1]).strip()[:1].isalpha()  # the loads' own header

@@ -18,6 +18,7 @@ _NUMERIC = {"double", "single", "logical"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
 _DEFLATE_RATIO = 1032  # the most that zlib can compress
+_HEADER_BYTES = 128  # of version 5; the last two give the byte order
 _DEEPEST = 4  # structs within structs; links in HDF5 can form a circle
 
 
@@ -85,8 +86,8 @@ def _is_object(stream: BinaryIO) -> bool:
 
 def _check_length(file: BinaryIO, size: int) -> None:
     """The variables of version 5 must end where the file does, the unread ones too."""
-    file.seek(126)
-    order, end = "little" if file.read(2) == b"IM" else "big", 128
+    file.seek(_HEADER_BYTES - 2)
+    order, end = "little" if file.read(2) == b"IM" else "big", _HEADER_BYTES
     while end < size:
         file.seek(end + 4)
         end += 8 + int.from_bytes(file.read(4), order)

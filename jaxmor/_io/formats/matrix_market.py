@@ -11,7 +11,7 @@ import scipy.sparse
 
 from ..._errors import FileError
 from .contents import Contents
-from .entries import from_stated_triangle
+from .entries import INDEX_LIMIT, from_stated_triangle
 from .table import Table, as_indices, parse_table
 
 BANNER = re.compile(r"^[ \t]*%%?[ \t]*MatrixMarket\b(.*)", re.IGNORECASE | re.MULTILINE)
@@ -32,7 +32,7 @@ def read_matrix_market(text: str, banner: re.Match[str]) -> Contents:
             f"{' '.join(sizes)[:40]!r}. Export it again."
         )
     rows, columns, *stated = map(int, sizes)
-    if max(rows, columns) >= 2**31 or (sign and rows != columns):
+    if max(rows, columns) >= INDEX_LIMIT or (sign and rows != columns):
         raise FileError(
             f"its header claims {rows} by {columns} entries, which "
             f"{'no symmetric matrix has' if sign and rows != columns else 'is beyond 2³¹'}. "

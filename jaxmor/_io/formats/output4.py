@@ -17,7 +17,9 @@ from jaxtyping import Float
 from ..._errors import FileError
 from ..._jax import require_memory
 from .contents import SINGLE_DIGITS, Contents, digits_in
+from .entries import INDEX_LIMIT
 from .fortran import fixed_fields, fortran_integer, fortran_real
+from .text import AS_FIELDS
 
 # Columns, rows, form and type in fields of 8 or 16, then the name and perhaps a format.
 OUTPUT4_HEADER = re.compile(
@@ -26,7 +28,9 @@ OUTPUT4_HEADER = re.compile(
     r"(?=[A-Za-z]|.*[^-+,.\dEeDd\s])(?P<name>.{1,8})(?P<format>.*)",
     re.ASCII | re.MULTILINE,
 )
-_DIAGONAL, _IDENTITY = 3, 8
+_DIAGONAL, _IDENTITY = 3, 8  # forms of a matrix
+_HEADER_WORDS = 6  # columns, rows, form, type and two for the name
+_COPIES = 12  # of a binary file's size in memory: each value becomes a double with two indices
 _WIDTH = 16  # of a number, if the header has no format
 _PACKED = 65536  # below this many rows, a run's length and first row may share one word
 
@@ -45,17 +49,17 @@ def output4_layout(start: bytes) -> tuple[str, int] | None:
     """The byte order and the size of a word, if a binary file begins as OUTPUT4."""
     for order in "<>":
         for word in (4, 8):
-            marker = struct.pack(f"{order}i", 6 * word)
-            if start[:4] == marker == start[4 + 6 * word : 8 + 6 * word]:
+            marker = struct.pack(f"{order}i", _HEADER_WORDS * word)
+            if start[:4] == marker == start[4 + _HEADER_WORDS * word : 8 + _HEADER_WORDS * word]:
                 return order, word
     return None
 
 
 def read_output4_binary(path: Path, order: str, word: int) -> Contents:
-    require_memory(12 * path.stat().st_size, f"Reading {path}", "Export fewer matrices to it.")
+    require_memory(_COPIES * path.stat().st_size, f"Reading {path}", "Export fewer matrices to it.")
     records, found = _records(path.read_bytes(), order), Contents()
     for record in records:
-        if len(record) != 6 * word:
+        if len(record) != _HEADER_WORDS * word:
             raise _corrupt("a matrix has no header")
         columns, rows, form, kind = np.frombuffer(record, f"{order}i{word}", 4).tolist()
         name = bytes(record[4 * word :]).decode("latin-1")
@@ -66,7 +70,7 @@ def read_output4_binary(path: Path, order: str, word: int) -> Contents:
 
 
 def read_output4_text(text: str) -> Contents:
-    require_memory(20 * len(text), "Parsing the matrices", "Export them in binary.")
+    require_memory(AS_FIELDS * len(text), "Parsing the matrices", "Export them in binary.")
     lines = ((n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip())
     found = Contents()
     for number, line in lines:
@@ -169,7 +173,11 @@ def _text_runs(
 
 def _checked(header: _Header) -> _Header:
     name = re.sub(r"\W", "", header.name, flags=re.ASCII) or "unnamed"
-    if not (0 <= header.columns < 2**31 and abs(header.rows) < 2**31 and 1 <= header.kind <= 4):
+    if not (
+        0 <= header.columns < INDEX_LIMIT
+        and abs(header.rows) < INDEX_LIMIT
+        and 1 <= header.kind <= 4
+    ):
         raise _corrupt(f"the header of {name} is not valid")
     return header._replace(name=name)
 

@@ -10,8 +10,9 @@ from jaxtyping import Int
 from ..._errors import FileError
 from ..._jax import require_memory
 from .contents import Contents, digits_in
-from .entries import NodalMatrix, mirrored, nodal_key
+from .entries import INDEX_LIMIT, NodalMatrix, mirrored, nodal_key
 from .fortran import fortran_integer, fortran_real
+from .text import AS_FIELDS
 
 USER_ELEMENT = re.compile(r"^ *\*USER ELEMENT\b.*", re.IGNORECASE | re.MULTILINE)
 _NAMES = {"STIFFNESS": "K", "MASS": "M", "VISCOUSDAMPING": "D", "DAMPING": "D"}
@@ -19,7 +20,9 @@ _NAMES = {"STIFFNESS": "K", "MASS": "M", "VISCOUSDAMPING": "D", "DAMPING": "D"}
 
 def read_substructure(text: str) -> Contents:
     """K, M and D, or those that it has. Loads and recovery matrices are comments."""
-    require_memory(20 * len(text), "Parsing the matrices", "Retain fewer unknowns.")
+    require_memory(
+        AS_FIELDS * len(text), "Parsing the matrices", "Retain fewer degrees of freedom."
+    )
     keyword, *others = USER_ELEMENT.findall(text.upper())
     if others:
         raise FileError(
@@ -83,7 +86,11 @@ def _keys(nodes: list[int], dofs: list[list[int]], most: int) -> Int[np.ndarray,
         pairs += [(node or -place, dof) for dof in active]  # an internal node is written as 0
         if len(pairs) > most:
             break
-    if changes or not pairs or not all(abs(n) < 2**31 and 0 <= d < 2**31 for n, d in pairs):
+    if (
+        changes
+        or not pairs
+        or not all(abs(n) < INDEX_LIMIT and 0 <= d < INDEX_LIMIT for n, d in pairs)
+    ):
         raise FileError("its nodes and their degrees of freedom do not fit. Export it again.")
     return nodal_key(*np.array(pairs).T)
 
@@ -98,7 +105,7 @@ def _matrix(
     n = math.isqrt(2 * len(values))
     if n * (n + 1) != 2 * len(values) or n < least:
         raise FileError(
-            f"its {name} has {len(values)} numbers, which make no matrix of its {least} unknowns. "
-            "It is truncated or corrupt: export it again."
+            f"its {name} has {len(values)} numbers, which make no matrix of its {least} degrees "
+            "of freedom. It is truncated or corrupt: export it again."
         )
     return mirrored(scipy.sparse.coo_array((np.array(values), np.tril_indices(n)), shape=(n, n)))

@@ -12,7 +12,8 @@ from jaxtyping import Float
 from ..._errors import FileError
 from ..._jax import require_memory
 from .contents import Contents, digits_in
-from .text import UNDECODED
+from .entries import INDEX_LIMIT
+from .text import AS_CELLS, UNDECODED
 
 Table: TypeAlias = Float[np.ndarray, "rows columns"]
 Row: TypeAlias = tuple[int, list[str]]  # the line's number, and its cells
@@ -112,7 +113,9 @@ def parse_table(text: str, decimal: str | None = None, square: bool = False) -> 
 
 def _rows(text: str, decimal: str | None, two_columns: _Settled) -> tuple[str | None, list[Row]]:
     """The delimiter, and the cells of each line that is neither blank nor a comment."""
-    require_memory(40 * len(text), "Parsing the table", "Save it without headers, or as .mat.")
+    require_memory(
+        AS_CELLS * len(text), "Parsing the table", "Save it without headers, or as .mat."
+    )
     lines = [
         (number, line)
         for number, line in enumerate(text.replace("\u2212", "-").split("\n"), 1)
@@ -156,7 +159,7 @@ def _numbers(rows: list[Row], delimiter: str | None, decimal: str | None) -> _Pa
 
 def as_indices(columns: Table, what: str) -> np.ndarray:
     """Columns that must hold whole numbers."""
-    bad = ~((np.abs(columns) < 2**31) & (columns == np.rint(columns)))
+    bad = ~((np.abs(columns) < INDEX_LIMIT) & (columns == np.rint(columns)))
     if bad.any():
         raise FileError(
             f"entry {np.argwhere(bad)[0, 0] + 1} has {columns[bad][0]:g} for a {what}, which must "

@@ -11,7 +11,14 @@ from ..._errors import FileError
 from ..._jax import require_memory
 
 UNDECODED = "\N{REPLACEMENT CHARACTER}"
-_COPIES = 6  # of a file's bytes, while it is decoded and parsed
+HEAD = 4096  # characters, within which a format's header is sought: 50 full lines
+# Generous estimates of the memory that each character of a file takes:
+_COPIES = 6  # as bytes, as text and in NumPy's parser
+AS_FIELDS = 20  # split into Python's strings and floats, in fields of some 16 characters
+AS_CELLS = 40  # likewise, where they may be far shorter
+_CHUNK = 2**24  # bytes that are unpacked between two checks of the memory
+_TAIL = 2**20  # characters, which hold the last three lines of all but a huge dense table
+_NUMBER_LENGTH = 40  # characters, more than any printed double has
 _REMEDY = "Export it as a sparse matrix in a binary format, .mat or .npz."
 
 
@@ -41,7 +48,7 @@ def _read_bytes(path: Path) -> bytes:
         chunks, size = [], 0
         try:
             with gzip.open(file) as unpacked:
-                while chunk := unpacked.read(2**24):
+                while chunk := unpacked.read(_CHUNK):
                     size += len(chunk)
                     require_memory(_COPIES * size, f"Unpacking {path}", _REMEDY)
                     chunks.append(chunk)
@@ -52,11 +59,12 @@ def _read_bytes(path: Path) -> bytes:
 
 def _check_last_number(text: str) -> None:
     """A file cut inside its last number still parses, to a value that is off by powers of ten."""
-    *before, last = text[-(2**20) :].rsplit("\n", 3)
+    *before, last = text[-_TAIL:].rsplit("\n", 3)
     full = re.compile(r"\.\d{4,}[eEdD][+-]\d{2,3}\s*$")
     if len(before) < 2 or not re.search(r"[\d.eEdD+-]$", last) or last[0] in "#%*!":
         return
-    if all(full.search(line[-40:]) for line in before[-2:]) and not full.search(last[-40:]):
+    *whole_before, is_whole = (full.search(line[-_NUMBER_LENGTH:]) for line in (*before[-2:], last))
+    if all(whole_before) and not is_whole:
         raise FileError(
             f"it ends in the middle of a number ({last[-30:]!r}), so it seems truncated. Export it "
             "again or, if it is whole, end it with a line break."

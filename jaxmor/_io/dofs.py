@@ -1,4 +1,4 @@
-"""The system's unknowns as the files number and label them."""
+"""The system's degrees of freedom as the files number and label them."""
 
 import re
 from collections.abc import Mapping
@@ -13,19 +13,19 @@ from .._jax import require_memory
 from .._systems.labels import Numbering
 from .expanded import rows_of_motion
 from .formats.deck import Deck
-from .formats.entries import key_names, nodal_key
+from .formats.entries import INDEX_LIMIT, key_names, nodal_key, nodes_and_dofs
 
 _LABEL = re.compile(r"\s*(-?[0-9]{1,9})\s*:\s*([0-9]{1,9})\s*")
 
 
-class Unknowns(NamedTuple):
+class Dofs(NamedTuple):
     size: int  # the number of the file's rows
     rows: Int[np.ndarray, " n"]  # those that remain
     keys: Int[np.ndarray, " size"] | None = None  # their nodes and directions, if known
     deck: Deck | None = None  # of a CalculiX export
 
     @classmethod
-    def of_saved(cls, numbering: Numbering | None, n: int) -> "Unknowns":
+    def of_saved(cls, numbering: Numbering | None, n: int) -> "Dofs":
         """A saved system's rows are those of the file that it came from."""
         if numbering is None:
             return cls(n, np.arange(n))
@@ -57,7 +57,7 @@ class Unknowns(NamedTuple):
         if self.keys is None or not isinstance(chosen, tuple) or len(chosen) != 2:
             return
         node, dof = chosen
-        if all(isinstance(x, Integral) and abs(int(x)) < 2**31 for x in chosen):
+        if all(isinstance(x, Integral) and abs(int(x)) < INDEX_LIMIT for x in chosen):
             if nodal_key(node, dof) in self.keys:
                 raise ArgumentError(
                     f"{option}=({node}, {dof}) may be one port or two rows. For a node and a "
@@ -74,13 +74,13 @@ class Unknowns(NamedTuple):
             rows = [int(label)]
         else:
             raise ArgumentError(
-                f"{option} has {numbers[0]}, but the {self.size} unknowns are counted from 0 to "
-                f"{self.size - 1}."
+                f"{option} has {numbers[0]}, but the {self.size} degrees of freedom are counted "
+                f"from 0 to {self.size - 1}."
             )
         if not np.isin(rows, self.rows).all():
             raise ArgumentError(
                 f"{option} has {label}, which is constrained, or empty in every matrix, or was "
-                "condensed. Choose a free unknown."
+                "condensed. Choose a free degree of freedom."
             )
         return np.flatnonzero(np.isin(self.rows, rows)), label
 
@@ -91,7 +91,7 @@ class Unknowns(NamedTuple):
                 "as whole numbers counted from 0. Abaqus's FORMAT=MATRIX INPUT and Nastran's DMIG "
                 "name nodes, as does a .dof or .mapping file beside the matrices."
             )
-        nodes, dofs = np.divmod(self.keys, 2**31)
+        nodes, dofs = nodes_and_dofs(self.keys)
         rows = np.flatnonzero((nodes == node) & (dofs == dof))
         if not rows.size:
             has = ", ".join(map(str, np.unique(dofs[nodes == node])))
