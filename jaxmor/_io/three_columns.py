@@ -115,8 +115,11 @@ def possible_triplets(variable: Variable) -> Triplets | None:
         return None
     with suppress(FileError):
         triplets = as_triplets(table, may_repeat=len(table) > 3)
-        # Else most typed 3 by 3 matrices would be questions. A gyroscopic one has no diagonal.
-        is_plausible = len(table) > 3 or _has_whole_diagonal(triplets) or variable.name == "G"
+        i, j = triplets.matrix.coords
+        is_pair = len(table) == 2 and (i == j[::-1]).all() and not table[:, 2].sum()
+        is_gyroscopic = is_pair or variable.name == "G"  # and so without a diagonal
+        # Else most typed 3 by 3 matrices would be questions.
+        is_plausible = len(table) > 3 or _has_whole_diagonal(triplets) or is_gyroscopic
         if is_plausible and table[:, 2].any():
             return triplets
     return None

@@ -340,6 +340,11 @@ def test_a_rotor_as_triplets(tmp_path, damping):
     assert_found(found(tmp_path, G=None, outputs=1), D=damping)
 
 
+def test_one_disc_s_pair_of_entries_as_the_damping(tmp_path):
+    files = {"K.txt": ex.triplets(K), "M.txt": ex.triplets(M), "D.txt": "1 2 3\n2 1 -3\n"}
+    assert_found(found(write(tmp_path, files)), D=la.block_diag([[0, 3], [-3, 0]], 0, 0))
+
+
 def test_a_c_of_three_columns_that_may_be_an_output(tmp_path):
     write(tmp_path, {"K.txt": table(K), "M.txt": table(M), "C.txt": table(UNIT[:, :3])})
     assert_found(found(tmp_path), C=UNIT[:3])
