@@ -15,6 +15,11 @@ from .formats.entries import NodalMatrix, Triplets
 Matrices: TypeAlias = dict[str, MatrixLike]  # by name
 Say: TypeAlias = Callable[[str], None]
 
+_SYMMETRIC = 1e-6  # of the largest entry: about the rounding of a table of six or seven digits
+# Transposing allocates by a sparse matrix's shape, which is only a claim if it has few entries.
+_ROWS_PER_ENTRY, _CHEAP_ROWS = 100, 10**6
+_MOST_LISTED = 12  # labels, to keep a message to a few lines
+
 
 class Variable(NamedTuple):
     label: str  # what the user knows it as
@@ -22,6 +27,7 @@ class Variable(NamedTuple):
     value: MatrixLike  # or whatever else `read_file` gives
     path: Path | None = None  # its file
     key: str = ""  # its name in that file
+    digits: int | None = None  # the significant ones that the file gives it; None if it is exact
 
 
 Roles: TypeAlias = dict[str, Variable]
@@ -55,6 +61,18 @@ def own_name(variable: Variable) -> str:
     return variable.key.rpartition(".")[2] or (variable.path.stem if variable.path else "")
 
 
+def is_numeric(variable: Variable) -> bool:
+    """Not text, a cell, an object or a file that is shut."""
+    return variable.value is not None and not isinstance(variable.value, str)
+
+
+def is_nonzero(variable: Variable) -> bool:
+    if not is_numeric(variable):
+        return False
+    matrix = matrix_of(variable)
+    return bool(np.any(matrix.data if is_sparse(matrix) else matrix))
+
+
 def is_scalar(variable: Variable) -> bool:
     """Or empty, or no numbers at all."""
     return math.prod(shape_of(variable)) <= 1
@@ -69,6 +87,15 @@ def is_shut(variable: Variable) -> bool:
     return variable.value is None and not variable.key and variable.path is not None
 
 
+def is_same_file(a: Path | None, b: Path | None) -> bool:
+    return a is not None and b is not None and a.name == b.name and a.samefile(b)
+
+
+def is_source_of(offered: Variable, chosen: Variable) -> bool:
+    """The chosen one may have been read again, under another path or as triplets."""
+    return offered.key in ("", chosen.key) and is_same_file(offered.path, chosen.path)
+
+
 def is_listed(variable: Variable) -> bool:
     """Whether it has only the rows that its entries name, so that its shape says little."""
     return isinstance(variable.value, NodalMatrix | Triplets)
@@ -77,9 +104,9 @@ def is_listed(variable: Variable) -> bool:
 def is_own_transpose(variable: Variable, sign: int) -> bool:
     """Symmetric for the sign 1, and skew-symmetric for -1."""
     entries = entries_of(variable)
-    if shape_of(variable)[0] > 100 * entries.nnz + 10**6:  # a claim that is too large to look into
+    if shape_of(variable)[0] > _ROWS_PER_ENTRY * entries.nnz + _CHEAP_ROWS:
         return False
-    return bool(abs(entries - sign * entries.T).max() <= 1e-6 * abs(entries).max())
+    return bool(abs(entries - sign * entries.T).max() <= _SYMMETRIC * abs(entries).max())
 
 
 def fits_square(variable: Variable, stiffness: Variable) -> bool:
@@ -94,14 +121,14 @@ def fits_square(variable: Variable, stiffness: Variable) -> bool:
 
 def list_labels(variables: list[Variable]) -> str:
     labels = [variable.label for variable in variables]
-    return ", ".join(labels[:12] + ["..."] * (len(labels) > 12)) or "nothing"
+    return ", ".join(labels[:_MOST_LISTED] + ["..."] * (len(labels) > _MOST_LISTED)) or "nothing"
 
 
 def inventory(variables: list[Variable]) -> str:
     """A sentence on what was found, for a question."""
 
     def described(variable: Variable) -> Variable:
-        if variable.value is None or isinstance(variable.value, str):
+        if not is_numeric(variable):
             return variable
         shape = " by ".join(map(str, shape_of(variable)))
         return variable._replace(label=f"{variable.label} ({shape})")

@@ -93,7 +93,7 @@ def test_a_shell_s_node_is_the_mean_of_its_faces(tmp_path):
     assert_found(model, K=K, B=[[0], [0.5], [0], [0.5]])
 
 
-def test_matrices_that_list_different_unknowns(tmp_path):
+def test_matrices_that_list_different_dofs(tmp_path):
     rows, lumped = [(3, 0), *ROWS[1:3]], np.diag([6.0, 7, 8])
     cards = ex.dmig("KAAX", K, ROWS) + ex.dmig("BAAX", 0 * K, ROWS) + ex.dmig("MAAX", lumped, rows)
     write(tmp_path, {"a.pch": cards})
@@ -153,7 +153,7 @@ def test_dmig_as_people_type_it(tmp_path):
         "DMIG,P,0,1,3,0,1\nDMIG,P,1,1,,1,1,2.,90.\nCELAS2,1,5.,27,1\nENDDATA\nDMIG,X,1\n"
     )
     read = read_file(write(tmp_path, {"a.dat": text}) / "a.dat")
-    assert "CELAS2" in read["STIF"].doubt
+    assert "CELAS2" in read["STIF"].caveat
     expected = [[3e5, -0.025, 0, 0], [-0.025, 100, 4, 5], [0, 4, 6, 7], [0, 5, 7, 0]]
     np.testing.assert_array_equal(read["STIF"].matrix.toarray(), expected)
     np.testing.assert_allclose(read["P"].matrix.data, [2j])
@@ -209,12 +209,15 @@ def without_last(text, lines=1):
         ({"K.rsa": ex.boeing(K, "PSA")}, "pattern with no values"),
         ({"K.rsa": ex.boeing(K, "RSE")}, "element matrices"),
         ({"a.op4": without_last(ex.output4("KAA", K), 2)}, "KAA has no end"),
-        ({"a.pch": ex.dmig("K", K, ROWS, form=1).replace(" 1 ", " 6 ", 1)}, "both sides"),
+        (
+            {"a.pch": ex.dmig("K", K, ROWS, form=1).replace(" 1 ", " 6 ", 1)},
+            "entries in both.*the form 1",
+        ),
         ({"a.pch": ex.dmig("K", K, ROWS).rstrip()[:-1]}, "middle of a term"),
         ({"a.pch": ex.dmig("K", K, ROWS) * 2}, "a second K"),
         ({"a.pch": "DMIG,K,1,1,,1,1,2.\n"}, "no header card"),
         ({"a.pch": "DMIG,K,0,6,1\nDMIG,K,1,1,,1,1,2.,1,2,3.\n"}, "four fields"),
-        ({"K.mtx": ex.substructure({"STIFFNESS": K[:3, :3]})}, "no matrix of its 4 unknowns"),
+        ({"K.mtx": ex.substructure({"STIFFNESS": K[:3, :3]})}, "no matrix of its 4 degrees"),
         ({"K.mtx": ex.substructure({"STIFFNESS": K}) * 2}, "for 2 elements"),
         (
             {"K.mtx": ex.triplets(np.tril(K))[:-9], "M.mtx": ex.triplets(np.tril(K))},

@@ -8,17 +8,18 @@ from jaxtyping import Inexact, Int
 
 from ..._errors import FileError
 
-# Abaqus marks a constrained unknown by 1e36 on the diagonal.
+# Abaqus marks a constrained DOF by 1e36 on the diagonal. The margin allows for a change of units.
 CONSTRAINED = 1e30
+INDEX_LIMIT = 2**31  # of rows and nodes, which the programs hold in signed 32-bit integers
 
 
 class NodalMatrix(NamedTuple):
-    """A matrix on the unknowns that its file mentions, which may be fewer than the model has."""
+    """A matrix on the DOFs that its file mentions, which may be fewer than the model has."""
 
-    keys: Int[np.ndarray, " unknowns"]  # of its rows; see `nodal_key`
+    keys: Int[np.ndarray, " dofs"]  # of its rows; see `nodal_key`
     matrix: scipy.sparse.coo_array
     numbered: bool = False  # whether the file gives the rows an order. If not, the keys ascend.
-    doubt: str = ""  # why the rest of its file may make it something else, with the way out
+    caveat: str = ""  # why the rest of its file may make it something else, with the way out
 
 
 class Triplets(NamedTuple):
@@ -31,12 +32,18 @@ class Triplets(NamedTuple):
 
 def nodal_key(node: np.ndarray | int, dof: np.ndarray | int) -> np.ndarray:
     """One integer that sorts by node, then by degree of freedom. Internal nodes are negative."""
-    return np.asarray(node, np.int64) * 2**31 + dof
+    return np.asarray(node, np.int64) * INDEX_LIMIT + dof
+
+
+def nodes_and_dofs(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse of `nodal_key`."""
+    return np.divmod(keys, INDEX_LIMIT)
 
 
 def key_names(keys: Int[np.ndarray, " n"]) -> tuple[str, ...]:
     """Each as NODE:DOF."""
-    return tuple(f"{key >> 31}:{key % 2**31}" for key in keys.tolist())
+    nodes, dofs = nodes_and_dofs(keys)
+    return tuple(map("{}:{}".format, nodes.tolist(), dofs.tolist()))
 
 
 def from_keys(
@@ -68,6 +75,18 @@ def mirrored(triangle: scipy.sparse.coo_array, sign: int = 1) -> scipy.sparse.co
     off = i != j
     entries = np.r_[values, sign * values[off]], (np.r_[i, j[off]], np.r_[j, i[off]])
     return scipy.sparse.coo_array(entries, shape=triangle.shape)
+
+
+def from_stated_triangle(
+    triangle: scipy.sparse.coo_array, sign: int, statement: str, remedy: str
+) -> scipy.sparse.coo_array:
+    """`mirrored`, where a header makes this `statement`. `remedy` takes that back."""
+    if has_mirror_images(*triangle.coords):
+        raise FileError(
+            f"{statement} says that it holds one triangle, but it has entries in both. If it is "
+            f"the whole matrix, {remedy}."
+        )
+    return mirrored(triangle, sign)
 
 
 def unfinished_rows(triangle: scipy.sparse.coo_array) -> Int[np.ndarray, " rows"]:

@@ -10,8 +10,10 @@ import scipy.sparse
 
 from ..._errors import FileError
 from ..._jax import require_memory
-from .entries import has_mirror_images, mirrored
+from .contents import Contents, digits_in
+from .entries import INDEX_LIMIT, from_stated_triangle
 from .fortran import fixed_fields, fortran_integer, fortran_real
+from .text import AS_FIELDS
 
 # The lines after the title: the sections' lengths; the type and the sizes; the Fortran formats.
 BOEING_HEADER = re.compile(
@@ -26,22 +28,22 @@ _FORMAT = re.compile(
 _MIRROR_SIGN = {"S": 1, "H": 1, "Z": -1}
 
 
-def read_harwell_boeing(text: str, header: re.Match[str]) -> scipy.sparse.coo_array:
+def read_harwell_boeing(text: str, header: re.Match[str]) -> Contents:
     """The matrix that follows `header`, a match of `BOEING_HEADER`. Loads are left out."""
     kind = _checked_type(header["type"].upper())
     _, *lengths = map(int, header["lines"].split())
     rows, columns, count = map(int, header["sizes"].split()[:3])
     sign = _MIRROR_SIGN.get(kind[1], 0)
     formats = _FORMAT.findall(header["formats"].upper().replace(" ", ""))
-    if len(formats) < 3 or max(rows, columns) >= 2**31 or (sign and rows != columns):
+    if len(formats) < 3 or max(rows, columns) >= INDEX_LIMIT or (sign and rows != columns):
         raise _corrupt(f"its header, of a {rows} by {columns} matrix {kind}, is not valid")
-    require_memory(20 * len(text), "Parsing the matrix", "Convert it to .mat or .npz.")
+    require_memory(AS_FIELDS * len(text), "Parsing the matrix", "Convert it to .mat or .npz.")
     lines = text.rstrip().split("\n")
     start = text.count("\n", 0, header.end())
     start += "".join(lines[start : start + 1]).strip()[:1].isalpha()  # the loads' own header
     if len(lines) < start + sum(lengths[:3]):
         raise _corrupt(f"it has {len(lines)} lines of at least {start + sum(lengths[:3])}")
-    sections = []
+    sections, fields = [], []
     counts = columns + 1, count, count * (1 + (kind[0] == "C"))
     for length, wanted, (_, letter, width, decimals) in zip(lengths, counts, formats, strict=False):
         fields = _fields(lines[start : start + length], start + 1, int(width), wanted)
@@ -61,14 +63,13 @@ def read_harwell_boeing(text: str, header: re.Match[str]) -> scipy.sparse.coo_ar
     if ((indices < 0) | (indices >= rows)).any():
         raise _corrupt(f"it has an entry outside its {rows} rows")
     places = indices, np.repeat(np.arange(columns), np.diff(starts))
-    if sign and has_mirror_images(*places):
-        raise FileError(
-            f"its type, {kind}, says that it holds one triangle, but it has entries in both. If it "
-            f"is the whole matrix, change that to {kind[0]}UA."
-        )
     values = values.view(complex) if kind[0] == "C" else values
     matrix = scipy.sparse.coo_array((values, places), shape=(rows, columns))
-    return mirrored(matrix, sign) if sign else matrix
+    if sign:
+        remedy = f"change that to {kind[0]}UA"
+        matrix = from_stated_triangle(matrix, sign, f"its type, {kind},", remedy)
+    digits = digits_in(" ".join(field for _, field in fields))  # of the last section, the values
+    return Contents.of_one(matrix, digits)
 
 
 def _checked_type(kind: str) -> str:

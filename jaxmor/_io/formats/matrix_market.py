@@ -10,7 +10,8 @@ import numpy as np
 import scipy.sparse
 
 from ..._errors import FileError
-from .entries import has_mirror_images, mirrored
+from .contents import Contents
+from .entries import INDEX_LIMIT, from_stated_triangle
 from .table import Table, as_indices, parse_table
 
 BANNER = re.compile(r"^[ \t]*%%?[ \t]*MatrixMarket\b(.*)", re.IGNORECASE | re.MULTILINE)
@@ -18,7 +19,7 @@ _DATA_LINE = re.compile(r"^[ \t]*[^%#\s].*", re.MULTILINE)
 _MIRROR_SIGN = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 
 
-def read_matrix_market(text: str, banner: re.Match[str]) -> Table | scipy.sparse.coo_array:
+def read_matrix_market(text: str, banner: re.Match[str]) -> Contents:
     """The matrix that follows `banner`, a match of `BANNER`."""
     layout, field, sign = _read_banner(banner[1])
     size_line = _DATA_LINE.search(text, banner.end())
@@ -31,7 +32,7 @@ def read_matrix_market(text: str, banner: re.Match[str]) -> Table | scipy.sparse
             f"{' '.join(sizes)[:40]!r}. Export it again."
         )
     rows, columns, *stated = map(int, sizes)
-    if max(rows, columns) >= 2**31 or (sign and rows != columns):
+    if max(rows, columns) >= INDEX_LIMIT or (sign and rows != columns):
         raise FileError(
             f"its header claims {rows} by {columns} entries, which "
             f"{'no symmetric matrix has' if sign and rows != columns else 'is beyond 2³¹'}. "
@@ -42,11 +43,11 @@ def read_matrix_market(text: str, banner: re.Match[str]) -> Table | scipy.sparse
     width = 1 if layout == "array" else 2 if field == "pattern" else 3
     width += field == "complex"
 
-    table = np.empty((0, width))
+    table, digits = np.empty((0, width)), None
     if _DATA_LINE.search(text, size_line.end()):
         # Blank lines stand in for the header, so that messages give the file's line numbers.
         body = "\n" * text.count("\n", 0, size_line.end()) + text[size_line.end() :]
-        table = parse_table(
+        table, digits = parse_table(
             body.replace("\t", " "), "," if "," in body and "." not in body else "."
         )
     if layout == "array":
@@ -60,11 +61,16 @@ def read_matrix_market(text: str, banner: re.Match[str]) -> Table | scipy.sparse
     if field == "complex":
         values = table[:, -2] + 1j * values
     if layout == "coordinate":
-        return _from_coordinates(table[:, :2], values, (rows, columns), sign)
+        matrix = _from_coordinates(table[:, :2], values, (rows, columns), sign)
+        return Contents.of_one(matrix, digits)
+    return Contents.of_one(_from_columns(values, (rows, columns), sign), digits)
+
+
+def _from_columns(values: np.ndarray, shape: tuple[int, int], sign: int) -> Table:
     if not sign:
-        return values.reshape(columns, rows).T
-    lower = np.zeros((rows, rows), values.dtype)
-    lower.T[np.triu_indices(rows, sign < 0)] = values
+        return values.reshape(shape, order="F")
+    lower = np.zeros(shape, values.dtype)
+    lower.T[np.triu_indices(shape[0], sign < 0)] = values
     return lower + sign * np.tril(lower, -1).T
 
 
@@ -100,11 +106,6 @@ def _from_coordinates(
             f"it has an entry at ({row}, {column}), outside its {shape[0]} by {shape[1]} matrix. "
             "The format counts from 1."
         )
-    i, j = indices.T
-    if sign and has_mirror_images(i, j):
-        raise FileError(
-            "its header says that it holds one triangle, but it has entries in both. If it "
-            "is the whole matrix, end the header with 'general'."
-        )
-    matrix = scipy.sparse.coo_array((values, (i, j)), shape=shape)
-    return mirrored(matrix, sign) if sign else matrix
+    matrix = scipy.sparse.coo_array((values, tuple(indices.T)), shape=shape)
+    remedy = "end the header with 'general'"
+    return from_stated_triangle(matrix, sign, "its header", remedy) if sign else matrix

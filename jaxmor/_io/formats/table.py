@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import TypeAlias
 
 import numpy as np
@@ -11,11 +11,16 @@ from jaxtyping import Float
 
 from ..._errors import FileError
 from ..._jax import require_memory
+from .contents import Contents, digits_in
+from .entries import INDEX_LIMIT
+from .text import AS_CELLS, UNDECODED
 
 Table: TypeAlias = Float[np.ndarray, "rows columns"]
 Row: TypeAlias = tuple[int, list[str]]  # the line's number, and its cells
+_Parsed: TypeAlias = tuple[Table, int | None]  # with its printed digits
 _Settled: TypeAlias = Callable[[int], bool]  # whether so many lines such as 1,5 are two columns
 
+_WIDEST_LIST = 4  # columns: row, column, real and imaginary part
 _COMMENTS = ("#", "%", "!", "*", "//")
 _ERROR_CELL = re.compile(r"#(N/A|NUM!|REF!|DIV/0!|VALUE!|NAME\?|#{2,}[,;\t])|\*{3,}[\s,;]+[-\d]")
 _UNIT = re.compile(r"(?:(?<=\w)|(?<=\w ))\[([^\d\s,;\]][^\s,;\]]*)\]")  # as in force [kN]
@@ -35,17 +40,26 @@ def _number_pattern(decimal: str, grouping: str) -> re.Pattern[str]:
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 
 
-def read_dense(text: str, decimal: str | None, square: bool) -> Table:
+def read_dense(text: str, decimal: str | None, square: bool) -> Contents:
     """A matrix with a row on each line. `square` says that it is known to be square."""
-    table = parse_table(text, decimal, square)
+    table, digits = parse_table(text, decimal, square)
     rows, columns = table.shape
-    if square and columns == rows + 1 > 4 and may_have_header(table.T):  # too wide for triplets
-        return table[:, 1:]
-    return table[1:] if square and rows == columns + 1 and may_have_header(table) else table
+    if square and not rows < columns <= _WIDEST_LIST:
+        table = without_numbering(table, [min(rows, columns)])
+    return Contents.of_one(table, digits)
 
 
-def may_have_header(table: Table) -> bool:
-    """Whether its first row numbers the columns."""
+def without_numbering(table: Table, sizes: Collection[int]) -> Table:
+    """Less a first row or column that counts, where it has one line too many for these sizes."""
+    for _ in ("row", "column"):
+        if is_numbered(table) and len(table) - 1 in sizes and len(table) not in sizes:
+            table = table[1:]
+        table = table.T
+    return table
+
+
+def is_numbered(table: Table) -> bool:
+    """Whether its first row could number the columns, as pandas does."""
     numbers = np.arange(table.shape[1])
     return len(table) > 1 and any(np.array_equal(table[0], numbers + base) for base in (0, 1))
 
@@ -76,10 +90,7 @@ def read_columns(text: str, decimal: str | None) -> tuple[list[str] | None, Tabl
     names = next((cells for cells in headers if all(cells[1:]) and any(cells)), None)
     if names is None and len(cells := _commented(text, data[0][0], delimiter)) == len(kept):
         names = cells
-    table = _numbers(data, delimiter, decimal)
-    if names and not names[0] and _counts([cells[0] for _, cells in data]):  # pandas's index
-        return names[1:], table[:, 1:]
-    return names, table
+    return names, _numbers(data, delimiter, decimal)[0]
 
 
 def _commented(text: str, first: int, delimiter: str | None) -> list[str]:
@@ -89,20 +100,22 @@ def _commented(text: str, first: int, delimiter: str | None) -> list[str]:
     return cells if delimiter or (cells and re.match(r"t(ime)?\b", cells[0], re.I)) else []
 
 
-def parse_table(text: str, decimal: str | None = None, square: bool = False) -> Table:
-    """The numbers, less comments, titles, headers and row labels.
+def parse_table(text: str, decimal: str | None = None, square: bool = False) -> _Parsed:
+    """The numbers, less comments, titles, headers and row labels; and their printed digits.
 
     `square` settles that two lines such as 1,5 hold two numbers each.
     """
-    if decimal != "," and (table := _parse_plain(text)) is not None:
-        return table
+    if decimal != "," and (parsed := _parse_plain(text)):
+        return parsed
     delimiter, rows = _rows(text, decimal, lambda lines: square and lines == 2)
     return _numbers(_strip_labels(rows), delimiter, decimal)
 
 
 def _rows(text: str, decimal: str | None, two_columns: _Settled) -> tuple[str | None, list[Row]]:
     """The delimiter, and the cells of each line that is neither blank nor a comment."""
-    require_memory(40 * len(text), "Parsing the table", "Save it without headers, or as .mat.")
+    require_memory(
+        AS_CELLS * len(text), "Parsing the table", "Save it without headers, or as .mat."
+    )
     lines = [
         (number, line)
         for number, line in enumerate(text.replace("\u2212", "-").split("\n"), 1)
@@ -111,17 +124,42 @@ def _rows(text: str, decimal: str | None, two_columns: _Settled) -> tuple[str | 
     if not lines:
         raise FileError("it holds no numbers. Export it again.")
     delimiter = _find_delimiter([line for _, line in lines], decimal, two_columns)
-    return delimiter, [(number, _split(number, line, delimiter)) for number, line in lines]
+    rows = [(number, _split(number, line, delimiter)) for number, line in lines]
+    return delimiter, _without_index(rows)
 
 
-def _numbers(rows: list[Row], delimiter: str | None, decimal: str | None) -> Table:
-    values = _read_cells(rows, delimiter, decimal)
-    return np.array([[values[cell] for cell in cells] for _, cells in rows])
+def _without_index(rows: list[Row]) -> list[Row]:
+    """pandas and R leave the corner of a header empty, above the rows' numbers.
+
+    Those numbers are blanked, and the header is dropped if it only numbers the columns.
+    """
+    width = len(rows[-1][1])
+    left = next((i for i, cell in enumerate(rows[-1][1]) if cell), 0)
+    first = ["".join(cells[left : left + 1]) for _, cells in rows]
+    at = max((i for i, cell in enumerate(first) if not cell), default=0)
+    names = rows[at][1][left + 1 :]
+    if first[at] or not names or len(rows[at][1]) < width:
+        return rows
+    # Below another row, 0, 1, 2 may be data with an empty cell.
+    is_numbering = _counts(names) and all(len(cells) < width for _, cells in rows[:at])
+    if not is_numbering and any(map(_is_number, names)):
+        return rows
+    above, body = rows[: at + (not is_numbering)], rows[at + 1 :]
+    if _counts(first[at + 1 :]):
+        body = [(number, [""] * (left + 1) + cells[left + 1 :]) for number, cells in body]
+    return above + body
+
+
+def _numbers(rows: list[Row], delimiter: str | None, decimal: str | None) -> _Parsed:
+    plain = _plain_cells(rows, delimiter, decimal)
+    values = {cell: float(number) for cell, number in plain.items()}
+    table = np.array([[values[cell] for cell in cells] for _, cells in rows])
+    return table, digits_in(" ".join(plain.values()))
 
 
 def as_indices(columns: Table, what: str) -> np.ndarray:
     """Columns that must hold whole numbers."""
-    bad = ~((np.abs(columns) < 2**31) & (columns == np.rint(columns)))
+    bad = ~((np.abs(columns) < INDEX_LIMIT) & (columns == np.rint(columns)))
     if bad.any():
         raise FileError(
             f"entry {np.argwhere(bad)[0, 0] + 1} has {columns[bad][0]:g} for a {what}, which must "
@@ -130,7 +168,7 @@ def as_indices(columns: Table, what: str) -> np.ndarray:
     return columns.astype(np.int64)
 
 
-def _parse_plain(text: str) -> Table | None:
+def _parse_plain(text: str) -> _Parsed | None:
     """NumPy's parser, for what programs write; None if the text needs a closer look."""
     first = re.search(r"^[ \t]*[^\s#%*].*", text, re.MULTILINE)
     if first is None or not text.isascii() or _ERROR_CELL.search(text, 0, first.start()):
@@ -141,7 +179,9 @@ def _parse_plain(text: str) -> Table | None:
         table = np.loadtxt(io.BytesIO(body), delimiter=delimiter, comments=None, ndmin=2)
     except ValueError:
         return None
-    return None if delimiter == "," and table.shape[1] == 2 else table
+    if delimiter == "," and table.shape[1] == 2:
+        return None
+    return table, digits_in(text[first.start() :])
 
 
 def _is_comment(line: str) -> bool:
@@ -219,17 +259,12 @@ def _strip_labels(rows: list[Row]) -> list[Row]:
     start = next((i for i, (_, cells) in enumerate(rows) if not is_header(cells)), None)
     if start is None:
         raise FileError(f"it holds no rows of numbers: line {rows[0][0]} is {_show(rows[0][1])}.")
-    above, rows = rows[start - 1][1] if start else [], rows[start:]
+    rows = rows[start:]
     while width > 1 and not any(cells and cells[0] for _, cells in rows):
-        rows, above, width = [(n, cells[1:]) for n, cells in rows], above[1:], width - 1
-    if len(rows) > 1 and rows[0][1][:1] == [""] and _counts(rows[0][1][1:]):
-        above, rows = rows[0][1], rows[1:]
-    first = [cells[0] if cells else "" for _, cells in rows]
-    # A header with an empty corner, as pandas and R write it, stands over a column of labels.
-    corner = len(above) == width and above[:1] == [""] and _counts(first)
-    named = all(re.match(r"[^\W\d]", cell) and not _is_number(cell) for cell in first)
-    if width > 1 and (corner or named):
         rows, width = [(number, cells[1:]) for number, cells in rows], width - 1
+    first = [cells[0] if cells else "" for _, cells in rows]
+    if width > 1 and all(re.match(r"[^\W\d]", cell) and not _is_number(cell) for cell in first):
+        rows = [(number, cells[1:]) for number, cells in rows]
     for number, cells in rows:
         if len(cells) != len(rows[0][1]) or not cells:
             raise FileError(
@@ -244,9 +279,9 @@ def _counts(cells: list[str]) -> bool:
     return any(cells == [str(i + base) for i in range(len(cells))] for base in (0, 1))
 
 
-def _read_cells(rows: list[Row], delimiter: str | None, decimal: str | None) -> dict[str, float]:
-    """The value of each distinct cell, with one decimal mark for the whole table."""
-    distinct = {cell for _, cells in rows for cell in cells}
+def _plain_cells(rows: list[Row], delimiter: str | None, decimal: str | None) -> dict[str, str]:
+    """Each distinct cell as Python would write it, with one decimal mark for the whole table."""
+    distinct = dict.fromkeys(cell for _, cells in rows for cell in cells)
     misfits = {
         mark: {cell for cell in distinct if not _NUMBER[mark].fullmatch(cell)}
         for mark in decimal or ".,"
@@ -258,6 +293,8 @@ def _read_cells(rows: list[Row], delimiter: str | None, decimal: str | None) -> 
         raise FileError(
             f"line {number} has {_show([cell]) if cell else 'an empty cell'} where a number "
             "belongs. Write every entry as a real number, zeros too, with one kind of decimal mark."
+            + " Save the file as UTF-8."
+            * (UNDECODED in cell)
         )
     mark = marks[0]
     if len(marks) == 2:
@@ -268,9 +305,7 @@ def _read_cells(rows: list[Row], delimiter: str | None, decimal: str | None) -> 
             raise _ambiguous(f"the mark in {min(unusual)!r} may be decimal or group thousands")
         mark = usual
     plain = str.maketrans(mark + "dD", ".ee", _GROUPING + ",."[mark == ","])
-    return {
-        cell: float(re.sub(r"(?<=\d)(?=[+-])", "e", cell.translate(plain))) for cell in distinct
-    }
+    return {cell: re.sub(r"(?<=\d)(?=[+-])", "e", cell.translate(plain)) for cell in distinct}
 
 
 def _show(cells: list[str]) -> str:
