@@ -14,7 +14,8 @@ from jaxtyping import Bool, Float
 from scipy.sparse.csgraph import connected_components
 
 from .._errors import ModelError
-from .._sparse.shifted import Block, ShiftedStiffness, SlicedMatrix, symmetric_scales
+from .._sparse.shifted import Block, ShiftedStiffness, symmetric_scales
+from .._sparse.sliced import SlicedMatrix
 from .._sparse.units import power_above
 from .._structure.digits import relative_rounding
 from .._structure.mass import has_singular_mass, null_level

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 
 from .._jax import diagonal_of, epsilon
 from .decomposition import Decomposition, lyapunov
-from .scaling import power_of_two, slice_bits, sliced_product
+from .error_free import slice_bits, two_sum
+from .scaling import power_of_two, sliced_product
 
 
 def gramian_product(
@@ -36,15 +37,16 @@ def gramian_product(
 
     first, second, third = sliced_product(Q, X, 2)  # apart, so that a batch of X shares the above
     share = eps + jnp.max(abs(rest))  # which the second word has lost of itself, too
-    unresolved = share * (share + 4.0 ** -slice_bits(left.T)) * jnp.sum(X**2, axis=0)
+    unresolved = (
+        share * (share + 4.0 ** -slice_bits(left.shape[1], left.dtype)) * jnp.sum(X**2, axis=0)
+    )
     return scales * (first + second + (third + rest @ X)), unresolved
 
 
 def _compensated_sum(terms: list[Array]) -> Array:
-    """Each addition's rounding is found exactly (Knuth's two-sum), and added at the end."""
+    """Each addition's rounding is found exactly, and added at the end."""
     total, lost = terms[0], 0
     for term in terms[1:]:
-        total, before = total + term, total
-        taken = total - before
-        lost += (before - (total - taken)) + (term - taken)
+        total, rounding = two_sum(total, term)
+        lost += rounding
     return total + lost

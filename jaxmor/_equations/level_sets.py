@@ -6,6 +6,7 @@ does so between two such frequencies. Rounding hides which eigenvalues are imagi
 tested at and between the imaginary parts of all of them.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,11 +14,10 @@ import scipy.linalg
 from jaxtyping import Complex, Float
 
 from .cascade import Cascade, gains_at, joined, section_poles
+from .local_peaks import local_peaks
 
-KEPT_SHARE = 0.5  # of the highest peak; lower ones are not reported
 _LEVEL_ABOVE = 1 + 1e-9
 _MOST_LEVELS = 30
-_ZOOMS = 11  # each narrows a peak's bracket to a quarter
 _SAME_FREQUENCY = 1e-4  # of the distance to the nearest pole
 
 Frequencies = Float[np.ndarray, " frequencies"]
@@ -80,22 +80,11 @@ def _possible_crossings(cascade: Cascade, poles: Poles, level: float) -> Frequen
 
 
 def _local_peaks(cascade: Cascade, poles: Poles, tested: Frequencies) -> list[Peak]:
-    """Climb from each frequency whose gain is high, and above that of its neighbours."""
+    """Those that the tested frequencies show, the highest first."""
     tested = np.unique(tested)
     # Between near twins, rounding would decide on which side the peak lies.
     tested = tested[np.diff(tested, prepend=-np.inf) > _SAME_FREQUENCY * _widths(poles, tested)]
-    points = np.concatenate([[-tested[1]], tested, [2 * tested[-1]]])  # the gain is even
-    gains = gains_at(cascade, points)
-    neighbours = np.maximum(gains[:-2], np.append(gains[2:-1], 0))
-    neighbours[0] = gains[2]
-    (tops,) = np.nonzero(gains[1:-1] >= np.maximum(neighbours, KEPT_SHARE * gains[1:-1].max()))
-    brackets, rows = points[tops[:, None] + np.arange(3)], np.arange(len(tops))[:, None]
-    for _ in range(_ZOOMS):
-        left, middle, right = brackets.T
-        finer = np.hstack([np.linspace(left, middle, 5)[:-1].T, np.linspace(middle, right, 5).T])
-        best = np.argmax(gains_at(cascade, finer[:, 1:-1]), axis=1)
-        brackets = finer[rows, best[:, None] + np.arange(3)]
-    found = abs(brackets[:, 1])
+    found = local_peaks(partial(gains_at, cascade), np.append(tested, 2 * tested[-1]))
     widths = _widths(poles, found)
     found = np.where(found > _SAME_FREQUENCY * widths, found, 0)
     return sorted(map(Peak, gains_at(cascade, found), found, widths), reverse=True)

@@ -1,13 +1,11 @@
 """Scalings and products that keep a computation independent of units."""
 
-import functools
-import itertools
-
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._jax import epsilon, lapack, valued_as
+from .error_free import slice_bits, slice_products, slices_of
 from .zeros import product
 
 _STRIP = 64
@@ -104,9 +102,7 @@ def accurate_product(
 ) -> Float[Array, "rows k"]:
     """A @ X, about a million times more accurate than the plain product.
 
-    A stiffness matrix times a smooth mode cancels to 1e-10 of its terms. So the leading bits of
-    both factors are split off, few enough for their product to be exact (Ozaki's scheme). In
-    float32 one such slice gains only two digits, and `two_slices` splits off a second.
+    In float32 one slice gains only two digits, and `two_slices` splits off a second.
     """
     fixed = lax.stop_gradient((A, X))
     *exact, rest = sliced_product(*fixed, 1 + two_slices)
@@ -118,28 +114,7 @@ def sliced_product(A: Float[Array, "rows n"], X: Float[Array, "n k"], slices: in
     rows, columns = (
         power_of_two(jnp.max(abs(x), axis=axis, keepdims=True)) for x, axis in ((A, -1), (X, 0))
     )
-    (*As, A_rest), (*Xs, X_rest) = (
-        _sliced(x, slices, slice_bits(X)) for x in (A * (1 / rows), X * (1 / columns))
-    )
-
-    def total(lefts: list[Array], rights: list[Array]) -> Array:
-        return functools.reduce(jnp.add, map(product, lefts, rights))
-
-    exact = [total(As[: count + 1], Xs[count::-1]) for count in range(slices)]
-    tails = list(itertools.accumulate([X_rest, *Xs[::-1]]))
-    terms = lax.optimization_barrier([*exact, total([*As, A_rest], tails)])
+    bits = slice_bits(len(X), X.dtype)
+    left, right = (slices_of(x, 1.0, slices, bits) for x in (A * (1 / rows), X * (1 / columns)))
+    terms = lax.optimization_barrier(slice_products(product, left, right))
     return [term * rows * columns for term in terms]
-
-
-def slice_bits(X: Float[Array, "n k"]) -> int:
-    """The most bits of two slices whose products add up without rounding."""
-    return (jnp.finfo(X.dtype).nmant - 2 - (len(X) - 1).bit_length()) // 2
-
-
-def _sliced(rest: Array, slices: int, bits: int) -> list[Array]:
-    """The slices of a matrix whose entries are below 2, and what they leave."""
-    parts = []
-    for count in range(1, slices + 1):
-        parts.append(jnp.round(rest * 2.0 ** (count * bits)) * 2.0 ** (-count * bits))
-        rest -= parts[-1]
-    return [*parts, rest]

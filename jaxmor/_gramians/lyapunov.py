@@ -10,7 +10,14 @@ from jaxtyping import Array, Bool, Float
 
 from .._core import Core
 from .._core.state_space import POSITIONS, VELOCITIES, StateSpace
-from .._equations.decomposition import Decomposition, gramian, lyapunov, out_of_bases
+from .._equations.decomposition import (
+    Decomposition,
+    decompose,
+    gramian,
+    lyapunov,
+    out_of_bases,
+    sylvester,
+)
 from .._equations.real_modes import RealModes
 from .._jax import by_platform, compiled, in_a_batch, unless_differentiated
 from .._systems.channels import Channels
@@ -104,6 +111,22 @@ def _right_hand_sides(states: StateSpace) -> tuple[Array, Channels[Array | None]
     sides = states.C.T, states.starts
     width = max(side.shape[1] for side in jax.tree.leaves(sides))
     return jax.tree.map(lambda side: jnp.pad(side, ((0, 0), (0, width - side.shape[1]))), sides)
+
+
+def model_dual(core: Core, model: StateSpace) -> Decomposition:
+    """The decomposition of the model's Aᵀ, by a solver that goes with the core's."""
+    return decompose(model.A.T, core.dual.solver.for_any_matrix())
+
+
+def cross_gramian(
+    left: Decomposition,
+    b: Float[Array, "N k"],
+    right: Decomposition,
+    c: Float[Array, "R k"],
+    wanted: Bool[Array, ""],
+) -> Float[Array, "padded_N padded_R"]:
+    """X with L X + X Rᵀ + b cᵀ = 0, in the bases of the two decompositions."""
+    return sylvester(left, right, left.into(b) @ right.into(c).T, wanted)
 
 
 def own_gramian(A: Decomposition, side: Float[Array, "R k"]) -> Float[Array, "R R"]:

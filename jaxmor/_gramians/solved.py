@@ -22,6 +22,7 @@ from .in_band import band_controllability, holds_no_response, no_response
 from .lyapunov import Gramian, controllability_gramians
 from .norms import ObservedCore, with_observability
 from .outputs import (
+    ByOutput,
     OutputWeights,
     Weighted,
     Weights,
@@ -50,7 +51,7 @@ class CoreGramians:
             return self._unweighted(blends)
         if isinstance(given, str) or (given is None and self.mixed_outputs is not None):
             wanted = np.array(True) if given or self.mixed_outputs is None else self.mixed_outputs
-            norms = squared_output_norms(core, self.controllability)
+            norms = self.output_norms()
             shares = (np.eye(3)[b] if isinstance(b, int) else b for b in blends)
             weights = (relative_weights(*norms, share, wanted) for share in shares)
             return [self._weighted([b], w)[0] for b, w in zip(blends, weights, strict=True)]
@@ -58,9 +59,17 @@ class CoreGramians:
             return self._unweighted(blends)
         return self._weighted(blends, jnp.asarray(given))
 
+    def output_norms(self) -> tuple[ByOutput, ByOutput]:
+        """`squared_output_norms`, which the weights and the outputs' errors both need."""
+        return self._for_caching()._output_norms
+
+    def _for_caching(self) -> "CoreGramians":
+        """Traced code gets a copy, so that no tracer stays in a cached property."""
+        return self if is_eager() else dataclasses.replace(self)
+
     def _unweighted(self, blends: Sequence[Blend]) -> list[Blocks]:
         """Eager calls keep the input's, which two methods balance alike."""
-        kept = self._kept if is_eager() else dataclasses.replace(self)._kept
+        kept = self._for_caching()._kept
 
         def other(blend: Blend) -> Blocks:
             P = ControllabilityBlocks(self.observed.core, self.controllability, blend)
@@ -81,6 +90,10 @@ class CoreGramians:
         core = self.observed.core
         core = core._replace(defect=first_defect({defect: failed}, core.defect))
         return dataclasses.replace(self, observed=self.observed._replace(core=core))
+
+    @cached_property
+    def _output_norms(self) -> tuple[ByOutput, ByOutput]:
+        return squared_output_norms(self.observed.core, self.controllability)
 
     @cached_property
     def _kept(self) -> Blocks:

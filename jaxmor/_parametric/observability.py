@@ -16,7 +16,8 @@ from .._core.supports import clamped
 from .._errors import ArgumentError, JaxmorError, UnstableError
 from .._jax import is_traced, require_memory, safe_sqrt
 from .._jax.matrices import MatrixLike, common_dtype, to_device, to_numpy, to_scipy
-from .._sparse.shifted import SlicedMatrix, symmetric_scales
+from .._sparse.shifted import symmetric_scales
+from .._sparse.sliced import SlicedMatrix
 from .._systems.band import BandLike, checked_band
 from .._systems.channels import Channels
 from .._systems.labels import Labels, labelled, labels_of

@@ -1,8 +1,11 @@
 """The peak of a gain over a band.
 
 The nodes of the band's rule follow the phase of the poles. By Bernstein's inequality for rational
-functions, every peak near the highest shows among four times as many, and is then climbed.
+functions, every peak near the highest shows among four times as many, and is then refined.
+That needs no level sets, whose eigenvalue problem would cost more than all else in a band.
 """
+
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,12 +15,13 @@ from jaxtyping import Array, Bool, Float
 from .._core import Core
 from .._core.band import Factorised, InBand, Rule
 from .._core.state_space import StateSpace
+from .._equations.local_peaks import local_peaks
 from .._equations.resolvent import Harmonics
 from .._jax import compiled, epsilon, on_host
 from .band_errors import factorised_model
+from .error_gramian import ROUNDINGS
 
-_CLIMBED = 24
-_ZOOMS = 12  # each narrows a bracket to a quarter
+_POLE_REPEATS = 8  # four times as often as in the rule that integrates
 
 
 @compiled()
@@ -37,30 +41,16 @@ def band_peak(
         values = response(lax.stop_gradient(systems), omega.ravel())
         return on_host(_gains, omega.ravel(), values).reshape(omega.shape)
 
-    nodes = band.rule(*(each.resolvent for each in systems[1:]), times=8).omega
+    nodes = band.rule(*(each.resolvent for each in systems[1:]), times=_POLE_REPEATS).omega
     top = jnp.where(jnp.isfinite(band.edges[1]), band.edges[1], nodes[-1])
     nodes = jnp.concatenate([band.edges[:1], nodes, top[None]])
-    heights = gains(systems, nodes)
-    beside = jnp.pad(heights, 1)
-    tops = jnp.where((heights >= beside[:-2]) & (heights > beside[2:]), heights, 0)
-    chosen = jnp.argsort(-tops)[:_CLIMBED, None]
-    lower = jnp.searchsorted(nodes, nodes[chosen]) - 1  # the last node is repeated
-
-    def zoom(_: Array, brackets: Array) -> Array:
-        left, middle, right = brackets.T
-        halves = jnp.linspace(left, middle, 5)[:-1], jnp.linspace(middle, right, 5)
-        finer = jnp.concatenate(halves).T
-        best = jnp.argmax(gains(systems, finer), axis=1, keepdims=True)
-        return jnp.take_along_axis(finer, jnp.clip(best + jnp.arange(-1, 2), 0, 8), axis=1)
-
-    brackets = nodes[jnp.clip(jnp.hstack([lower, chosen, chosen + 1]), 0, len(nodes) - 1)]
-    found = lax.fori_loop(0, _ZOOMS, zoom, brackets)[:, 1]
+    found = local_peaks(partial(gains, systems), nodes)
     values = response(systems, found[jnp.argmax(gains(systems, found))][None])
     direction = on_host(_direction, values, lax.stop_gradient(values))
-    doubt = (lost + (8 * epsilon(nodes)) ** 0.5 * (model is not None)) * jnp.max(
-        gains(systems[:1], nodes)
-    )
-    peak = jnp.sum(direction * values) + lax.stop_gradient(doubt)
+    # So that no error is a false zero, what the compression and rounding may hide is added.
+    share = lost + (ROUNDINGS * epsilon(nodes)) ** 0.5 * (model is not None)
+    error_estimate = share * jnp.max(gains(systems[:1], nodes))
+    peak = jnp.sum(direction * values) + lax.stop_gradient(error_estimate)
     return jnp.where(wanted, peak, jnp.inf)
 
 

@@ -28,7 +28,7 @@ Errors = Float[Array, "3"]
 
 _RESOLVED = 0.01  # the share of a square that its allowance may have
 # Entries are rounded a few times on their way, and one draw of errors can fall short of the worst.
-_ROUNDINGS = 8
+ROUNDINGS = 8
 
 
 def least_error(norms: Errors) -> Errors:
@@ -88,11 +88,11 @@ class ErrorSystem(NamedTuple):
         form = self._form(residuals, self.Q @ _seen_by_Q(residuals), valid)
         fixed, still, reached = lax.stop_gradient((self, residuals, reached))
         products = jnp.sum(abs(still.missed) * absolute_product(fixed.Q, still.missed), axis=0)
-        of_Q = 8 * eps * (by_channel(products) + norms**2)
+        of_Q = ROUNDINGS * eps * (by_channel(products) + norms**2)
 
         def square(form: _Form, norms: Errors, doubt: Array) -> Errors:
             terms = by_channel(form.terms)
-            allowance = 8 * eps * by_channel(form.sizes) + doubt * abs(terms).sum(axis=0)
+            allowance = ROUNDINGS * eps * by_channel(form.sizes) + doubt * abs(terms).sum(axis=0)
             if reached is not None:
                 allowance += eps * fixed._spread(still, form, reached) * norms**2
             return jnp.maximum(terms.sum(axis=0), 0) + allowance
@@ -167,7 +167,7 @@ class ErrorSystem(NamedTuple):
             seen.T @ lift + abs(c),
             starts + lift @ abs(self.model_starts),
         )
-        rounding = _ROUNDINGS * epsilon(A)
+        rounding = ROUNDINGS * epsilon(A)
         noise = self._in_bases(*(rounding * x * scattered(x.shape, 0, x.dtype) for x in sizes))
         side = self.dual.into(C.T)
         seen, left = gramian_product(self.dual, side, self.Q, _seen_by_Q(residuals))

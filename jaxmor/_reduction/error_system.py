@@ -14,10 +14,12 @@ from .._core.kept.modes import Poles
 from .._core.state_space import StateSpace, state_space
 from .._dynamics.coordinates import singular_directions
 from .._dynamics.standard_form import column_frequencies
-from .._equations.decomposition import Decomposition, decompose, lyapunov, sylvester
+from .._equations.decomposition import Decomposition, lyapunov
+from .._equations.ridge import ridge_solve
 from .._equations.scaling import accurate_product, power_of_two
+from .._gramians.lyapunov import cross_gramian, model_dual
 from .._gramians.norms import ObservedCore, checked_norms
-from .._jax import compiled, epsilon, is_eager, lapack
+from .._jax import compiled, is_eager
 from .._jax.matrices import to_dense
 from .._systems.channels import Channels, side_by_side
 from .._systems.defects import Defect
@@ -116,9 +118,8 @@ def model_errors(
         return Measured(*band_errors(observed, observed.core.band, model, valid))
     if lift is None:
         model = _velocities_first(model)
-    core, A, Q = observed.core, model.A, observed.observability.solution
-    dual = core.dual
-    small = decompose(A.T, dual.solver.for_any_matrix())
+    core, Q = observed.core, observed.observability.solution
+    dual, small = core.dual, model_dual(core, model)
     valid = valid & small.stable & core.sound
     # Where the model lacks a channel, the error is the norm.
     compared = np.array([start is not None for start in model.starts])
@@ -177,9 +178,10 @@ def fitted_lift(
     primal, C, model_C, norms = core.primal, core.states.C, model.C, jnp.stack(norms)
     starts, (model_starts, owners) = _shared_starts(core.states, model), side_by_side(model.starts)
     weights = 1 / jnp.where(norms > 0, norms, 1)[owners.argmax(axis=0)]
-    starts, model_starts = primal.into(weights * starts), small.into(weights * model_starts)
-    cross = sylvester(primal, small, starts @ model_starts.T, valid)
-    own = lyapunov(small, model_starts @ model_starts.T, valid)
+    starts, model_starts = weights * starts, weights * model_starts
+    cross = cross_gramian(primal, starts, small, model_starts, valid)
+    side = small.into(model_starts)
+    own = lyapunov(small, side @ side.T, valid)
     outputs, model_outputs = cross.T @ primal.into(C.T), small.into(model_C.T)
 
     def mismatch(power: Array) -> Array:
@@ -190,12 +192,3 @@ def fitted_lift(
     mismatches = lax.map(mismatch, powers)
     lift = ridge_solve(own, cross.T, powers[jnp.argmax(mismatches <= 2 * jnp.min(mismatches))])
     return primal.out_of(small.out_of(lift).T), small.out_of(small.out_of(own).T)
-
-
-def ridge_solve(
-    gramian: Float[Array, "R R"], sides: Float[Array, "R k"], power: ArrayLike
-) -> Array:
-    """Solve with a semidefinite matrix whose diagonal is raised by eps**power of itself."""
-    eps, sizes = epsilon(gramian), lax.stop_gradient(abs(jnp.diagonal(gramian)))
-    ridge = eps ** jnp.asarray(power, gramian.dtype) * (sizes + eps * jnp.max(sizes))
-    return lapack.solve(gramian + jnp.diag(jnp.where(ridge > 0, ridge, 1)), sides)

@@ -20,7 +20,7 @@ from .._systems.second_order import (
     output_count,
     output_matrices,
 )
-from .summit import SIGNS, Gain, HostChannel, highest_gain, steady_gain
+from .peak_refinement import SIGNS, Gain, HostChannel, highest_gain, steady_gain
 
 # A system, or a system and the model to subtract. Each has only the channel in question.
 Terms = Sequence[SecondOrderSystem]

@@ -17,9 +17,13 @@ from .._core.band import InBand
 from .._core.state_space import POSITIONS
 from .._equations.balancing import Balancing, Spectrum, resolution
 from .._equations.cholesky import Factored, factored
+from .._equations.ridge import ridge_solve
 from .._gramians.blocks import Blocks
 from .._jax import compiled, epsilon, lapack
 from .formulas.abstract import Basis
+
+_GAIN_RIDGE = 0.875  # a power of eps: just above rounding, and enough for dependent inputs
+_GAIN_PASSES = 3  # each takes out most of what the ridge left of the last
 
 
 class Lead(NamedTuple):
@@ -74,6 +78,19 @@ def static_states(core: Core) -> Float[Array, "N inputs"]:
     A = jnp.where(core.defect == 0, A, jnp.eye(len(A), dtype=A.dtype))
     rough = lapack.solve(-A, pushes)
     return rough + lapack.solve(-A, pushes + A @ rough)
+
+
+def with_gain(
+    C: Float[Array, "outputs R"],
+    shapes: Float[Array, "R inputs"],
+    duals: Float[Array, "inputs R"],
+    gain: Float[Array, "outputs inputs"],
+) -> Float[Array, "outputs R"]:
+    """C, changed along the rows of `duals` so that C @ shapes is the gain."""
+    rows = ridge_solve(duals @ shapes, duals, _GAIN_RIDGE)
+    for _ in range(_GAIN_PASSES):
+        C += (gain - C @ shapes) @ rows
+    return C
 
 
 def _deflections(core: Core) -> Float[Array, "n inputs"]:

@@ -14,8 +14,10 @@ import scipy.sparse
 import scipy.sparse.linalg
 from jaxtyping import Complex
 
+from .._equations.error_free import two_sum
 from .lu import factorise
-from .units import HostMatrix, equilibration, power_above
+from .sliced import SlicedMatrix
+from .units import HostMatrix, equilibration
 
 Columns = Complex[np.ndarray, "n columns"]
 
@@ -31,9 +33,7 @@ class _Pair(NamedTuple):
     small: Columns
 
     def plus(self, other: "_Pair") -> "_Pair":
-        total = self.large + other.large
-        share = total - self.large
-        lost = (self.large - (total - share)) + (other.large - share)  # Knuth's two-sum
+        total, lost = two_sum(self.large, other.large)
         return _Pair(total, lost + self.small + other.small)
 
     def times_i(self, factor: float) -> "_Pair":
@@ -43,31 +43,10 @@ class _Pair(NamedTuple):
         return _Pair(1j * product, 1j * (lost + factor * self.small))
 
 
-class _Sliced(NamedTuple):
-    """A matrix as a sum of three. Two have so few bits that their products are exact (Ozaki)."""
-
-    slices: Sequence[HostMatrix]
-    bits: int
-
-    @classmethod
-    def of(cls, A: HostMatrix) -> "_Sliced":
-        if isinstance(A, np.ndarray):
-            bits = (50 - len(A).bit_length()) // 2
-            return cls(_slices(A, abs(A).max(axis=1, keepdims=True), bits), bits)
-        A = scipy.sparse.csr_array(A)
-        counts = np.diff(A.indptr)
-        bits = (50 - int(counts.max()).bit_length()) // 2
-        slices = _slices(A.data, np.repeat(abs(A).sum(axis=1), counts), bits)
-        return cls(
-            [scipy.sparse.csr_array((x, A.indices, A.indptr), A.shape) for x in slices], bits
-        )
-
-    def times(self, columns: Columns) -> _Pair:
-        x = np.ascontiguousarray(columns, complex).view(float)
-        (A1, A2, A3), (x1, x2, x3) = self.slices, _slices(x, abs(x).max(axis=0), self.bits)
-        terms = A1 @ x1, A1 @ x2 + A2 @ x1, A1 @ x3 + A2 @ (x - x1) + A3 @ x
-        first, second, rest = (np.ascontiguousarray(term).view(complex) for term in terms)
-        return _Pair(first, rest).plus(_Pair(second, 0 * second))
+def _times(A: SlicedMatrix, columns: Columns) -> _Pair:
+    terms = A.terms(np.ascontiguousarray(columns, complex).view(float))
+    first, second, rest = (np.ascontiguousarray(term).view(complex) for term in terms)
+    return _Pair(first, rest).plus(_Pair(second, 0 * second))
 
 
 class HarmonicPencil:
@@ -79,7 +58,9 @@ class HarmonicPencil:
         rows, columns = equilibration(sizes)
         self._rows, self._columns = rows[:, None], columns[:, None]
         scaled = [A * self._rows * columns for A in matrices]
-        self._slices = [_Sliced.of(A) for A in scaled], [_Sliced.of(A.T) for A in scaled]
+        self._slices = [
+            [SlicedMatrix.of(A, count=2) for A in each] for each in (scaled, [A.T for A in scaled])
+        ]
         self._rough = _rough_solver(
             scaled[2] - frequency**2 * scaled[0] + 1j * frequency * scaled[1]
         )
@@ -88,7 +69,7 @@ class HarmonicPencil:
         """P⁻¹ (B + (sM + D) X0 + M V0)."""
         M, D, _ = self._slices[0]
         X0, V0 = X0 / self._columns, V0 / self._columns
-        side = M.times(X0).times_i(self.frequency).plus(D.times(X0)).plus(M.times(V0))
+        side = _times(M, X0).times_i(self.frequency).plus(_times(D, X0)).plus(_times(M, V0))
         return self._columns * self._refined(side.plus(_Pair(self._rows * B, 0 * B)), False)
 
     def solve_transposed(self, B: Columns) -> Columns:
@@ -97,11 +78,11 @@ class HarmonicPencil:
     def rate(self, x: Columns, X0: Columns) -> Columns:
         """The derivative by s of what `solve` sets to zero: (2sM + D) x - M X0."""
         M, D, _ = self._slices[0]
-        inertia = M.times((2j * self.frequency * x - X0) / self._columns)
-        return np.add(*inertia.plus(D.times(x / self._columns))) / self._rows
+        inertia = _times(M, (2j * self.frequency * x - X0) / self._columns)
+        return np.add(*inertia.plus(_times(D, x / self._columns))) / self._rows
 
     def _image(self, x: Columns, transposed: bool) -> _Pair:
-        M, D, K = (matrix.times(x) for matrix in self._slices[transposed])
+        M, D, K = (_times(matrix, x) for matrix in self._slices[transposed])
         return M.times_i(self.frequency).plus(D).times_i(self.frequency).plus(K)
 
     def _refined(self, side: _Pair, transposed: bool) -> Columns:
@@ -136,16 +117,6 @@ def _rough_solver(P: HostMatrix) -> Callable[[Columns, bool], Columns]:
     except RuntimeError as error:
         raise np.linalg.LinAlgError("The pencil is singular.") from error
     return lambda b, trans: lu.solve(b, "T" if trans else "N")
-
-
-def _slices(values: np.ndarray, sizes: np.ndarray, bits: int) -> list[np.ndarray]:
-    """The first `bits` below `sizes`, the next, and the rest."""
-    slices = []
-    for place in (bits, 2 * bits):
-        unit = np.maximum(power_above(sizes) * 2.0**-place, np.finfo(float).tiny)
-        slices.append(np.round(values / unit) * unit)
-        values = values - slices[-1]
-    return [*slices, values]
 
 
 def _halves(values: Any) -> tuple[Any, Any]:

@@ -1,4 +1,4 @@
-"""Solves with K + σM for symmetric M and K, and products with K that do not cancel."""
+"""Solves with K + σM for symmetric M and K."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,6 @@ import scipy.sparse as sp
 from jaxtyping import Float
 
 from .lu import Solve, solver_for
-from .threads import ThreadedMatrix
 from .units import power_above
 
 Block = Float[np.ndarray, "n k"]
@@ -43,40 +42,3 @@ class ShiftedStiffness(NamedTuple):
 
     def solve(self, forces: Block) -> Block:
         return self.scales * self.scaled_solve(self.scales * forces, False)
-
-
-class SlicedMatrix(NamedTuple):
-    """A sparse matrix whose products are about a million times more accurate than plain ones.
-
-    A stiffness matrix times a smooth shape cancels. The leading bits of both factors are few
-    enough for their product to be exact (Ozaki's scheme).
-    """
-
-    leading: ThreadedMatrix
-    rest: ThreadedMatrix
-    scales: Float[np.ndarray, "n 1"]
-    bits: int
-
-    @classmethod
-    def of(cls, A: sp.csr_array, scales: Float[np.ndarray, "n 1"]) -> "SlicedMatrix":
-        """`scales` are the units of the unknowns, as powers of two."""
-        A = sp.csr_array(A * scales.T)
-        lengths = np.diff(A.indptr)
-        bits = (50 - int(lengths.max(initial=1)).bit_length()) // 2
-        largest = np.repeat(abs(A).max(axis=1).toarray().ravel(), lengths)
-        leading = _leading_bits(A.data, largest, bits)
-        halves = (
-            ThreadedMatrix(sp.csr_array((x, A.indices, A.indptr), A.shape))
-            for x in (leading, A.data - leading)
-        )
-        return cls(next(halves), next(halves), scales, bits)
-
-    def times(self, X: Block) -> Block:
-        X = X / self.scales
-        leading = _leading_bits(X, abs(X).max(axis=0), self.bits)
-        return self.leading @ leading + (self.leading @ (X - leading) + self.rest @ X)
-
-
-def _leading_bits(values: np.ndarray, largest: np.ndarray, bits: int) -> np.ndarray:
-    unit = np.ldexp(power_above(largest), -bits)
-    return np.round(values / unit) * unit

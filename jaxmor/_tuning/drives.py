@@ -7,14 +7,13 @@ from .._core import Core
 from .._core.band import InBand, integral
 from .._core.state_space import DRIVEN_HALVES, StateSpace, standardised, state_space
 from .._dynamics.standard_form import standard_form
-from .._equations.decomposition import decompose, sylvester
 from .._equations.resolvent import at_every_node
-from .._gramians.lyapunov import own_gramian
+from .._equations.ridge import ridge_solve
+from .._gramians.lyapunov import cross_gramian, model_dual, own_gramian
 from .._gramians.norms import ObservedCore
 from .._jax import compiled, lapack
 from .._reduction.band_errors import factorised_model
-from .._reduction.error_system import ridge_solve
-from .._reduction.static import static_states
+from .._reduction.static import static_states, with_gain
 from .._systems.channels import DRIVE_NAMES, Channels
 from .._systems.second_order import SecondOrderSystem, replace
 
@@ -46,16 +45,15 @@ def with_best_drives(
         if equation is not None and old is not None:
             # Solving for the change leaves alone the directions that no output sees.
             own, slope = equation[0], equation[1] - equation[0] @ old
-            change = ridge_solve(own[half::2, half::2], slope[half::2], power=0.75)
+            change = ridge_solve(own[half::2, half::2], slope[half::2])
             fitted[name] = getattr(model, name) + back @ change
     return replace(model, **fitted)
 
 
 def _unlimited(core: Core, model: StateSpace) -> list[NormalEquations]:
-    dual = core.dual
-    small = decompose(model.A.T, dual.solver.for_any_matrix())
-    sides = dual.into(core.states.C.T) @ small.into(model.C.T).T
-    cross, own = sylvester(dual, small, sides, small.stable), own_gramian(small, model.C.T)
+    dual, small = core.dual, model_dual(core, model)
+    cross = cross_gramian(dual, core.states.C.T, small, model.C.T, small.stable)
+    own = own_gramian(small, model.C.T)
     return [
         None if b is None or old is None else (own, small.out_of(cross.T @ dual.into(b)))
         for b, old in zip(core.states.starts, model.starts, strict=True)
@@ -84,9 +82,6 @@ def with_static_gain(core: Core, model: SecondOrderSystem) -> SecondOrderSystem:
         return model
     form = standard_form(model.M, model.D, model.K)
     shapes = lapack.solve(form.K, form.L @ model.B)
-    duals = (form.frequencies[:, None] ** 2 * shapes).T
-    C, gain = model.C, core.states.C @ static_states(core)
-    rows = ridge_solve(duals @ shapes, duals, power=0.875) @ form.L @ model.M
-    for _ in range(3):  # which takes out what the ridge left
-        C += (gain - C @ form.T @ shapes) @ rows
-    return replace(model, C=C)
+    duals = (form.frequencies[:, None] ** 2 * shapes).T @ form.L @ model.M
+    gain = core.states.C @ static_states(core)
+    return replace(model, C=with_gain(model.C, form.T @ shapes, duals, gain))

@@ -16,8 +16,8 @@ from jaxtyping import Array, Float, Int
 from .._core.band import integral
 from .._core.state_space import StateSpace
 from .._equations.balancing import leading_bases
-from .._equations.decomposition import decompose, sylvester
-from .._gramians.lyapunov import own_gramian
+from .._equations.decomposition import out_of_bases
+from .._gramians.lyapunov import cross_gramian, model_dual, own_gramian
 from .._gramians.norms import ObservedCore
 from .._jax import compiled, epsilon, lapack
 from .._reduction.band_errors import factorised_model
@@ -149,12 +149,12 @@ def _gramians(
         reached = own.reached(rule, own_starts), full.reached(rule, starts)
         seen = band.seen(rule, own), band.seen(rule, full)
         return [(integral(x, x), integral(whole, x)) for x, whole in (reached, seen)]
-    small = decompose(model.A.T, core.dual.solver.for_any_matrix())
+    small = model_dual(core, model)
     gramians, stable = [], small.stable & core.sound
     for full, part, side, own_side in (
         (core.primal, small.transposed(), starts, own_starts),
         (core.dual, small, core.states.C.T, model.C.T),
     ):
-        cross = sylvester(full, part, full.into(side) @ part.into(own_side).T, stable)
-        gramians.append((own_gramian(part, own_side), full.out_of(part.out_of(cross.T).T)))
+        cross = cross_gramian(full, side, part, own_side, stable)
+        gramians.append((own_gramian(part, own_side), out_of_bases(full, cross, part)))
     return gramians

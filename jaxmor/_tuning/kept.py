@@ -16,13 +16,13 @@ from .._reduction.bound import Sizes, bound
 from .._reduction.kept import fitted_to, kept_model, side_by_side_with
 from .._reduction.reduce import with_rigid_count
 from .._reduction.result import PerProjection, Reduction
+from .._reduction.state.projection import with_both_outputs
 from .._reduction.truncation import held_unknowns
 from .._systems.channels import DRIVE_NAMES
 from .._systems.second_order import (
     MATRIX_NAMES,
     SecondOrderSystem,
     drives,
-    output_matrices,
     replace,
     some_unknowns,
 )
@@ -64,7 +64,7 @@ def around_kept_modes(
         if not jax.tree.leaves(drives(part)):
             return part
         if coupled:
-            part = replace(part, **dict(zip(("C", "Cv"), output_matrices(part), strict=True)))
+            part = with_both_outputs(part)
         return side_by_side_with(own.model, _with_room(part, held), kept.held)
 
     def led_by(basis: Float[Array, "n width"], bases: PerProjection) -> PerProjection:

@@ -15,11 +15,11 @@ from .._reduction.padding import padded_widths
 from .._reduction.projection import Projection
 from .._reduction.result import Reduction
 from .._reduction.state.outputs import with_outputs_for
-from .._reduction.state.projection import as_projection
+from .._reduction.state.projection import as_projection, with_both_outputs
 from .._reduction.state.second_order import second_order
 from .._reduction.truncation import restored
 from .._systems.channels import DRIVE_NAMES, Channels, column_counts
-from .._systems.second_order import SecondOrderSystem, drives, output_matrices, replace
+from .._systems.second_order import drives, replace
 from .._systems.split import SplitSystem, each_part, parts
 from .fixed_point import iterate_to_optimum
 from .progress import progress_bar
@@ -99,13 +99,10 @@ def _steps_taken(bounds: Float[Array, " steps"], taken: Int[Array, ""]) -> Array
 
 def _with_velocities(reduction: Reduction) -> Reduction:
     """With zeros for whichever of C, Cv and Vv it lacks."""
-
-    def completed(model: SecondOrderSystem) -> SecondOrderSystem:
-        C, Cv = output_matrices(model)
-        return replace(model, C=C, Cv=Cv)
-
     Vv = jax.tree.map(jnp.zeros_like, reduction.V) if reduction.Vv is None else reduction.Vv
-    return dataclasses.replace(reduction, model=each_part(completed, reduction.model), Vv=Vv)
+    return dataclasses.replace(
+        reduction, model=each_part(with_both_outputs, reduction.model), Vv=Vv
+    )
 
 
 def _if_better(

@@ -1,6 +1,7 @@
 """Improving a reduced model at the same order."""
 
 import dataclasses
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -175,7 +176,7 @@ def _refine(
         changes, descent = descend(loss, origin, arguments, optimizer, steps, patience, label)
         winner = jax.tree.map(lambda x: x[0], changes)
         moved = _changed(best[0], winner, arguments[2])
-        moved = fitted(assessed(_statically_exact(observed, moved) if static else moved))
+        moved = fitted(assessed(_matching_static_gain(observed, moved) if static else moved))
         last = bound(moved[1], sizes)
         best = either(last < history[-1], moved, best)
         history = lax.cummin(jnp.concatenate([history, descent[1:], last[None]]))
@@ -236,19 +237,17 @@ def _changed(model: System, changes: AllChanges, reach: Float[Array, ""]) -> Sys
     return each_part(change, model, changes)
 
 
-def _loss(changes: AllChanges, arguments: tuple[ObservedCore, System, Array, Sizes]) -> Array:
-    observed, model, reach, sizes = arguments
-    errors, _ = errors_of(observed, _changed(model, changes, reach))
-    return log_bound(bound(errors, sizes))
-
-
-def _static_loss(
-    changes: AllChanges, arguments: tuple[ObservedCore, System, Array, Sizes]
+def _loss(
+    changes: AllChanges, arguments: tuple[ObservedCore, System, Array, Sizes], static: bool = False
 ) -> Array:
     observed, model, reach, sizes = arguments
-    errors, _ = errors_of(observed, _statically_exact(observed, _changed(model, changes, reach)))
+    model = _changed(model, changes, reach)
+    errors, _ = errors_of(observed, _matching_static_gain(observed, model) if static else model)
     return log_bound(bound(errors, sizes))
 
 
-def _statically_exact(observed: ObservedCore, model: System) -> System:
+_static_loss = partial(_loss, static=True)  # one object, so that JAX finds its compiled loop again
+
+
+def _matching_static_gain(observed: ObservedCore, model: System) -> System:
     return each_part(lambda part: with_static_gain(observed.core, part), model)

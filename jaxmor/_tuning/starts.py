@@ -9,12 +9,11 @@ from .._dynamics.standard_form import standard_form
 from .._equations.balancing import leading_bases
 from .._equations.decomposition import decompose
 from .._equations.solvers.default import PlatformDefault
-from .._gramians.lyapunov import own_gramian
 from .._gramians.norms import ObservedCore
 from .._gramians.solved import CoreGramians
 from .._jax import compiled, lapack
 from .._reduction.bases import NestedBases, nested_bases
-from .._reduction.state.first_order import balanced_pair, projected_on, weighted_starts
+from .._reduction.state.first_order import balanced_model, projected_on, weighted_starts
 from .._systems.channels import Channels
 from .._systems.second_order import SecondOrderSystem
 from .fixed_point import moved
@@ -61,9 +60,7 @@ def _truncations(
     size = V.shape[1] // 2
     wide = _leading(full, V, W, jnp.minimum(4 * order, nested.rank), 2 * size)
     starts = _times_root(-wide.A, weighted_starts(wide.starts, weights))
-    primal = decompose(wide.A, PlatformDefault())
-    P, Q = (own_gramian(*pair) for pair in ((primal, starts), (primal.transposed(), wide.C.T)))
-    balancing = balanced_pair(P, Q)
+    balancing = balanced_model(decompose(wide.A, PlatformDefault()), starts, wide.C)
     kept = jnp.minimum(2 * order, balancing.spectrum.rank)
     right, left = leading_bases(balancing, size)
     weighted = _leading(wide, right, left, kept, size)

@@ -14,7 +14,8 @@ from jaxtyping import Bool, Float
 from scipy.sparse.csgraph import connected_components
 
 from ..._errors import ModelError
-from ..._sparse.shifted import Block, ShiftedStiffness, SlicedMatrix
+from ..._sparse.shifted import Block, ShiftedStiffness
+from ..._sparse.sliced import SlicedMatrix
 from ..._structure.digits import entry_rounding, relative_rounding
 from ..._structure.rigid import typical_square
 from ..._structure.symmetry import symmetric_part

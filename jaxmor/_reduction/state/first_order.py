@@ -10,8 +10,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from ..._core.state_space import StateSpace
 from ..._equations.balancing import Balancing, balance
 from ..._equations.cholesky import factored
+from ..._equations.decomposition import Decomposition
 from ..._equations.scaling import power_of_two
 from ..._equations.scattered import scattered
+from ..._gramians.lyapunov import own_gramian
 from ..._jax import lapack, safe_sqrt
 from ..._systems.channels import Channels, side_by_side
 
@@ -21,6 +23,12 @@ class Projected(NamedTuple):
 
     E: Float[Array, "R R"]
     states: StateSpace
+
+    def leading_inverse(self, count: Int[Array, ""]) -> Float[Array, "R R"]:
+        """That of E's leading block, padded with zeros."""
+        own, eye = jnp.arange(len(self.E)) < count, jnp.eye(len(self.E), dtype=self.E.dtype)
+        both = own[:, None] & own
+        return jnp.where(both, lapack.inv(jnp.where(both, self.E, eye)), 0)
 
 
 def projected_on(full: StateSpace, V: Float[Array, "N R"], W: Float[Array, "N R"]) -> Projected:
@@ -37,6 +45,13 @@ def weighted_starts(starts: Channels[Array | None], weights: Float[Array, "3"]) 
 
 def balanced_pair(P: Float[Array, "R R"], Q: Float[Array, "R R"]) -> Balancing:
     return balance(factored(P), factored(Q), scattered((1, len(P)), 0, P.dtype)[0])
+
+
+def balanced_model(
+    A: Decomposition, starts: Float[Array, "R k"], C: Float[Array, "outputs R"]
+) -> Balancing:
+    """Of a small model's own two Gramians."""
+    return balanced_pair(own_gramian(A, starts), own_gramian(A.transposed(), C.T))
 
 
 class FilledModel(NamedTuple):
@@ -63,8 +78,7 @@ def filled(
     E, (A, C, starts) = projected
     (starts, owners), index = side_by_side(starts), jnp.arange(len(E))
     own, live = index < kept, index < 2 * unknowns
-    both, spare = own[:, None] & own, live & ~own
-    rows = jnp.where(both, lapack.inv(jnp.where(both, E, jnp.eye(len(E), dtype=E.dtype))), 0)
+    rows, spare = projected.leading_inverse(kept), live & ~own
     A, starts = rows @ jnp.where(own, A, 0), rows @ starts
 
     beyond = 2 * power_of_two(jnp.maximum(*(jnp.max(jnp.sum(abs(A), axis)) for axis in (0, 1))))

@@ -18,9 +18,8 @@ from ..._equations.decomposition import decompose
 from ..._equations.pole_pairs import eigenvectors
 from ..._equations.schur import small_schur
 from ..._equations.solvers.default import PlatformDefault
-from ..._gramians.lyapunov import own_gramian
 from ..._jax import compiled, either, epsilon, lapack
-from .first_order import Projected, balanced_pair, projected_on, weighted_starts
+from .first_order import Projected, balanced_model, projected_on, weighted_starts
 
 _FARTHEST = 300  # times the top of the band
 
@@ -39,14 +38,13 @@ def stabilised(cut: Cut, band: InBand, weights: Float[Array, "3"], whole: Bool[A
     """Balanced over all frequencies, as the way back to second order expects; unless `whole`."""
     (E, (A, C, starts)), own = cut.projected, jnp.arange(len(cut.projected.E)) < cut.states
     both, eye = own[:, None] & own, jnp.eye(len(E), dtype=E.dtype)
-    rows = jnp.where(both, lapack.inv(jnp.where(both, E, eye)), 0)
+    rows = cut.projected.leading_inverse(cut.states)
     A = _with_poles_moved(rows @ jnp.where(own, A, 0), _FARTHEST * band.edges[1])
     A = jnp.where(both, A, -eye * lax.stop_gradient(jnp.max(abs(A))))
     model = StateSpace(A, jnp.where(own, C, 0), jax.tree.map(lambda b: rows @ b, starts))
 
     small = decompose(A, PlatformDefault())
-    P = own_gramian(small, weighted_starts(model.starts, weights))
-    balancing = balanced_pair(P, own_gramian(small.transposed(), model.C.T))
+    balancing = balanced_model(small, weighted_starts(model.starts, weights), model.C)
     right, left = leading_bases(balancing, len(A))
     states = jnp.minimum(cut.states, balancing.spectrum.rank)
     moved = Cut(cut.V @ right, cut.W @ rows.T @ left, projected_on(model, right, left), states)

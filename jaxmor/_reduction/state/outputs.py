@@ -9,18 +9,21 @@ from ..._core.band import InBand, integral
 from ..._core.state_space import POSITIONS, StateSpace
 from ..._equations.decomposition import decompose
 from ..._equations.resolvent import Harmonics, applied, at_every_node, times_s
+from ..._equations.ridge import ridge_solve
 from ..._equations.solvers.default import PlatformDefault
 from ..._gramians.lyapunov import own_gramian
 from ..._jax import compiled, epsilon, lapack
 from ..._systems.channels import one_by_one
 from ..band_errors import factorised_model
 from ..bases import Aim
-from ..error_system import ridge_solve
-from ..static import static_states
+from ..static import static_states, with_gain
 from .first_order import weighted_starts
 from .second_order import Realisation
 
 Outputs = Float[Array, "outputs R"]
+
+# Powers of eps.
+_WEAK_STATE = 0.5  # a large ridge, so that the gain does not rest on states that are hardly reached
 
 
 @compiled()
@@ -36,7 +39,7 @@ def with_outputs_for(aim: Aim, core: Core, form: Realisation) -> Realisation:
     if aim.static:
         count = len(C) // 2 if core.accelerations else len(C)  # an acceleration has no static gain
         rows, rest, shapes = core.states.C[:count], static_states(core), _static_shapes(core, form)
-        plain = _with_gain(C[:count], shapes, rows @ rest, gramian)
+        plain = _with_least_change(C[:count], shapes, rows @ rest, gramian)
         possible &= _is_gain(*lax.stop_gradient((plain @ shapes, rows, rest)))
         C = C.at[:count].set(plain)
     return form._replace(first=first._replace(C=jnp.where(first.live, C, 0)), possible=possible)
@@ -69,7 +72,7 @@ def _fitted_over(
 
 def _fitted(C: Outputs, x: Harmonics, y: Harmonics) -> Outputs:
     """Solving for the change leaves alone the states that are hardly reached."""
-    return C + ridge_solve(integral(x, x), integral(x, y - applied(C, x)), power=0.75).T
+    return C + ridge_solve(integral(x, x), integral(x, y - applied(C, x))).T
 
 
 def _static_shapes(core: Core, form: Realisation) -> Float[Array, "R inputs"]:
@@ -89,12 +92,10 @@ def _is_gain(
     return (abs(found - gain) <= eps**0.5 * sizes + eps**0.75 * seen * jnp.max(reached)).all()
 
 
-def _with_gain(
+def _with_least_change(
     C: Outputs, shapes: Float[Array, "R inputs"], gain: Array, gramian: Float[Array, "R R"]
 ) -> Outputs:
     """By the change that adds least to the error. A plain one takes out what its ridge left."""
-    for duals in (ridge_solve(gramian, shapes, power=0.5).T, shapes.T):
-        rows = ridge_solve(duals @ shapes, duals, power=0.875)
-        for _ in range(3):
-            C += (gain - C @ shapes) @ rows
+    for duals in (ridge_solve(gramian, shapes, _WEAK_STATE).T, shapes.T):
+        C = with_gain(C, shapes, duals, gain)
     return C

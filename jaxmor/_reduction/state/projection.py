@@ -64,9 +64,14 @@ def _whole_at_full_order(
     eye = jnp.eye(*result.V.shape, dtype=result.V.dtype)
     bases = Bases(eye, eye, eye)
     whole = project(observed, nested._replace(leading=bases, complete=bases), len(eye))
-    C, Cv = output_matrices(whole.model)
-    whole = whole._replace(model=replace(whole.model, C=C, Cv=Cv), Vv=jnp.zeros_like(eye))
+    whole = whole._replace(model=with_both_outputs(whole.model), Vv=jnp.zeros_like(eye))
     return either(jnp.asarray(order >= len(eye)), whole, result)
+
+
+def with_both_outputs(model: SecondOrderSystem) -> SecondOrderSystem:
+    """With zeros for whichever of C and Cv it lacks, as the models made here have both."""
+    C, Cv = output_matrices(model)
+    return replace(model, C=C, Cv=Cv)
 
 
 def _of_stable_part(

@@ -13,7 +13,8 @@ import scipy  # whose `optimize` loads on first use
 from jaxtyping import Complex, Float, Inexact
 
 from .._equations.cascade import Triple, cascade_of, gains_at
-from .._equations.level_sets import KEPT_SHARE, Peak, highest_peaks, rough_peaks
+from .._equations.level_sets import Peak, highest_peaks, rough_peaks
+from .._equations.local_peaks import KEPT_SHARE
 from .._sparse.harmonic import HarmonicPencil
 from .._sparse.units import HostMatrix
 
