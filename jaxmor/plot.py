@@ -47,7 +47,7 @@ def singular_values(reduction: Reduction, ax: Axes | None = None) -> Axes:
     ax = _axes(ax, 1)[0]
     names, spectra, orders = Channels._fields, reduction.singular_values, np.ravel(reduction.order)
     orders = np.maximum(orders - int(reduction.kept), 0)
-    orders = orders * named_formula(np.ravel(reduction.formula)[0]).values_per_unknown
+    orders = orders * named_formula(np.ravel(reduction.formula)[0]).values_per_coordinate
     beside = f", beside {reduction.kept} exact" * bool(reduction.kept)
     if not isinstance(spectra, Channels):
         names, spectra = [reduction.method], [spectra]

@@ -13,6 +13,14 @@ from .._jax import batch_max, compiled, epsilon, lapack, refusing_derivatives
 from .cholesky import Factored
 from .scaling import power_of_two
 
+# Below this fraction of the largest value, as a power of eps, the SVD leaves few correct digits.
+_RESOLUTION = 0.75
+_CLEAR = 16  # times its uncertainty, a value has about one correct digit
+_LEAST_SVD = 48  # a narrower SVD saves too little to repay its compilation
+# Relative gaps below this power of eps are ties, since dividing by them would amplify rounding.
+TIE_POWER = 0.375
+_TIE_UNCERTAINTIES = 4  # so are gaps of a few times the uncertainty, which is only an estimate
+
 
 class Spectrum(NamedTuple):
     """The SVD SᵀR = U Σ Xᵀ for P = R Rᵀ and Q = S Sᵀ. It has no derivative of its own."""
@@ -33,7 +41,7 @@ class Balancing(NamedTuple):
 
 def resolution(array: Array | np.ndarray) -> float:
     """Singular values below this fraction of the largest count as noise: 1.8e-12 in float64."""
-    return epsilon(array) ** 0.75
+    return epsilon(array) ** _RESOLUTION
 
 
 def balance(P: Factored, Q: Factored, probe: Float[Array, " n"]) -> Balancing:
@@ -53,7 +61,7 @@ def _spectrum(P: tuple[Array, Array], Q: tuple[Array, Array], probe: Array) -> S
         return [jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, n - width)]) for x in found]
 
     # Shapes are static, so the ranks choose among a few sizes of SVD.
-    widths = [width for width in (n // 8, n // 4, n // 2, 3 * n // 4) if width >= 48] + [n]
+    widths = [width for width in (n // 8, n // 4, n // 2, 3 * n // 4) if width >= _LEAST_SVD] + [n]
     choice = jnp.sum(batch_max(jnp.maximum(right_rank, left_rank)) > jnp.array(widths))
     found = lax.switch(choice, [functools.partial(svd, w) for w in widths])
     return spectrum_of(*found, jnp.sum(R**2, axis=1), jnp.sum(S**2, axis=1), probe)
@@ -71,7 +79,7 @@ def spectrum_of(
     signs = jnp.where(probe @ right < 0, -1, 1).astype(right.dtype)
     spread = jnp.sum(P_diagonal[:, None] * left**2 + Q_diagonal[:, None] * right**2, axis=0)
     uncertainty = epsilon(values) * (spread / jnp.where(values > 0, values, 1) + values[0])
-    resolved = (values > resolution(values) * values[0]) & (values > 16 * uncertainty)
+    resolved = (values > resolution(values) * values[0]) & (values > _CLEAR * uncertainty)
     rank = jnp.min(jnp.where(resolved, len(values), jnp.arange(len(values)))).astype(jnp.int32)
     return Spectrum(values, right * signs, left * signs, uncertainty, rank)
 
@@ -84,7 +92,8 @@ def cuts_a_tie(spectrum: Spectrum, order: Int[Array, ""]) -> Bool[Array, ""]:
 
 
 def _ties(values: Array, uncertainty: Array, width: int) -> Bool[Array, "n width"]:
-    slack = epsilon(values) ** 0.375 / 2 * values + 4 * jnp.minimum(uncertainty, values / 16)
+    slack = epsilon(values) ** TIE_POWER / 2 * values
+    slack += _TIE_UNCERTAINTIES * jnp.minimum(uncertainty, values / _CLEAR)
     return abs(values[:, None] - values[:width]) <= slack[:, None] + slack[:width]
 
 
@@ -137,15 +146,15 @@ def _leading_bases_jvp(width: int, primals: tuple[Balancing], tangents: PyTree) 
     own, other = values[:width], values[:, None]
     tied = _ties(values, uncertainty, width)
 
-    def tangent(vectors: Array, duals: Array, push: Array, dual_push: Array) -> Array:
+    def tangent(vectors: Array, duals: Array, image: Array, dual_image: Array) -> Array:
         total = own + other
         weight = jnp.where(
             tied, (0.5 / total - 1 / own) / other, other / own / total / (own - other)
         )
         dual_weight = jnp.where(tied, -0.5 / total / other, 1 / total / (own - other))
-        mixing = jnp.where(live, weight, 0) * (duals.T @ push)
-        mixing += jnp.where(live, dual_weight, 0) * (vectors.T @ dual_push)
-        return push * jnp.where(live, 1 / own, 0) + vectors @ mixing
+        mixing = jnp.where(live, weight, 0) * (duals.T @ image)
+        mixing += jnp.where(live, dual_weight, 0) * (vectors.T @ dual_image)
+        return image * jnp.where(live, 1 / own, 0) + vectors @ mixing
 
     dP_W, dQ_V = (dP @ W + dP.T @ W) / (2 * unit), (dQ @ V + dQ.T @ V) / (2 * unit)
     return (V, W), (tangent(right, left, dP_W, dQ_V), tangent(left, right, dQ_V, dP_W))

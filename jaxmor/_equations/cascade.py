@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Complex, Float
 
-_CHUNK_ENTRIES = 2**18  # of the responses that are evaluated together
+_CHUNK_ENTRIES = 2**18  # of the responses that are evaluated together: 4 MiB, for the cache
 
 
 class Triple(NamedTuple):

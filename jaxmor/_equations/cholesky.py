@@ -8,8 +8,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._jax import batch_any, compiled, diagonal_of, epsilon
 
-_LEAST_WIDTH = 32
-_MOST_PANELS = 16
+# A wide panel wastes steps past the rank, and each further panel costs a pass over the matrix.
+_LEAST_WIDTH, _MOST_PANELS = 32, 16
+_ENTRY_ROUNDINGS = 4  # that an entry has had before any sum
 
 
 class Factored(NamedTuple):
@@ -20,10 +21,15 @@ class Factored(NamedTuple):
     rank: Int[Array, ""]
 
 
+def roundings_of_sum(n: int) -> float:
+    """The likely error of a sum of n terms, in eps: random roundings add up as their root."""
+    return _ENTRY_ROUNDINGS + n**0.5
+
+
 def factored(P: Float[Array, "n n"]) -> Factored:
     """Blocked Cholesky factorisation with diagonal pivoting, which stops at the numerical rank.
 
-    Each diagonal entry is exhausted relative to its own size, so that no scaling of the unknowns
+    Each diagonal entry is exhausted relative to its own size, so that no scaling of the states
     makes a small part of P count as noise.
     """
     return Factored(P, *_factor(P))
@@ -32,10 +38,9 @@ def factored(P: Float[Array, "n n"]) -> Factored:
 @compiled()
 def _factor(P: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Int[Array, ""]]:
     P, n = lax.stop_gradient(P), len(P)
-    # Each panel but the last costs a pass over the whole matrix.
     width = n if n <= 2 * _LEAST_WIDTH else max(_LEAST_WIDTH, -(-n // _MOST_PANELS))
     diagonal = jnp.maximum(diagonal_of(P), 0)
-    noise = (4 + n**0.5) * epsilon(P) * diagonal
+    noise = roundings_of_sum(n) * epsilon(P) * diagonal
 
     def panel_of(remainder: Array, remaining: Array) -> tuple[Array, Array]:
         """In a fixed number of steps, so that an accelerator need not report after each."""

@@ -25,7 +25,7 @@ from .._jax import (
     unless_differentiated,
 )
 from .balancing import Balancing, Spectrum, balance, leading_bases, spectrum_of
-from .cholesky import factored
+from .cholesky import factored, roundings_of_sum
 from .scattered import scattered
 
 Gramian = Float[Array, "n n"]
@@ -34,6 +34,9 @@ Block = Float[Array, "n block"]
 _FEWEST_STEPS = 3  # which separate the columns
 # About as many as cost one member's SVD. A spectrum too flat for them is left to that.
 _MOST_ON_CPU, _MOST_ON_ACCELERATOR = 48, 1024
+_LEAST_SPARE = 12  # columns: more make each step dearer, and the steps fewer
+_GRAIN = 8  # columns, a width that products handle well
+_GUARD = 16  # times the rounding of a sum, which is more than a product leaves
 
 
 class _Iterate(NamedTuple):
@@ -69,7 +72,7 @@ def _of_member(width: int, _: object, own: tuple[Gramian, Gramian, Array]) -> Sp
 
 def _block_size(width: int) -> int:
     """With spare columns, which set the pace. Up to 32 a GPU takes the last SVDs all at once."""
-    return -(-(width + max(12, width // 2)) // 8) * 8
+    return -(-(width + max(_LEAST_SPARE, width // 2)) // _GRAIN) * _GRAIN
 
 
 def _first(spectrum: Spectrum, count: int) -> Spectrum:
@@ -81,7 +84,7 @@ def _first(spectrum: Spectrum, count: int) -> Spectrum:
 def _iterated(P: Gramian, Q: Gramian, probe: Float[Array, " n"], width: int, most: int) -> Spectrum:
     size, count, eps = _block_size(width), width + 1, epsilon(P)
     diagonals = [abs(jnp.diagonal(gramian)) for gramian in (P, Q)]
-    guard = 16 * (4 + len(P) ** 0.5)  # times rounding, which is more than a product leaves
+    guard = _GUARD * roundings_of_sum(len(P))
     empty = ~(diagonals[0].any() & diagonals[1].any())
 
     def times(gramian: Gramian, diagonal: Array, X: Block, steps: Array) -> tuple[Block, Array]:

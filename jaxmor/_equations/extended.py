@@ -37,9 +37,8 @@ def gramian_product(
 
     first, second, third = sliced_product(Q, X, 2)  # apart, so that a batch of X shares the above
     share = eps + jnp.max(abs(rest))  # which the second word has lost of itself, too
-    unresolved = (
-        share * (share + 4.0 ** -slice_bits(left.shape[1], left.dtype)) * jnp.sum(X**2, axis=0)
-    )
+    bits = slice_bits(left.shape[1], left.dtype)
+    unresolved = share * (share + 4.0**-bits) * jnp.sum(X**2, axis=0)
     return scales * (first + second + (third + rest @ X)), unresolved
 
 

@@ -16,6 +16,7 @@ Square = Float[Array, "R R"]
 
 # As in LAPACK: the sweeps allowed for each eigenvalue, and how often a stall gets other shifts.
 _MOST_SWEEPS, _EXCEPTIONAL = 30, 10
+_EXCEPTIONAL_DIAGONAL, _EXCEPTIONAL_CORNER = 0.75, -0.4375  # those shifts, as in its DLAHQR
 
 
 @compiled()
@@ -84,9 +85,10 @@ def _opening(
     (a, b), (c, d) = lax.dynamic_slice(H, (last - 1, last - 1), (2, 2))
     spread = abs(c) + abs(H[last - 1, last - 2])
     exceptional = (stalled > 0) & (stalled % _EXCEPTIONAL == 0)
+    moved = d + _EXCEPTIONAL_DIAGONAL * spread
     a, b, c, d = jnp.where(
         exceptional,
-        jnp.stack([d + 0.75 * spread, -0.4375 * spread, spread, d + 0.75 * spread]),
+        jnp.stack([moved, _EXCEPTIONAL_CORNER * spread, spread, moved]),
         jnp.stack([a, b, c, d]),
     )
     # (H - a)(H - d) - bc, with differences taken first, which keeps close poles apart.

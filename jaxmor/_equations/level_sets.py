@@ -16,9 +16,11 @@ from jaxtyping import Complex, Float
 from .cascade import Cascade, gains_at, joined, section_poles
 from .local_peaks import local_peaks
 
-_LEVEL_ABOVE = 1 + 1e-9
-_MOST_LEVELS = 30
-_SAME_FREQUENCY = 1e-4  # of the distance to the nearest pole
+_LEVEL_ABOVE = 1 + 1e-9  # the peak's relative accuracy; any closer, rounding would cross the level
+_MOST_LEVELS = 30  # a backstop: the levels converge quadratically
+_SAME_FREQUENCY = 1e-4  # of the distance to the nearest pole, over which the gain hardly changes
+# The first guesses reach this factor past the poles, and are dense enough for broad humps.
+_PAST_POLES, _PER_DECADE = 4, 8
 
 Frequencies = Float[np.ndarray, " frequencies"]
 Poles = Complex[np.ndarray, " N"]
@@ -63,8 +65,8 @@ def rough_peaks(cascade: Cascade) -> list[Peak]:
 
 def _first_guesses(poles: Poles) -> Frequencies:
     """They only save levels: with good ones, the first level is the last."""
-    low, high = abs(poles).min() / 4, 4 * abs(poles).max()
-    spread = np.geomspace(low, high, int(8 * np.log10(high / low)))
+    low, high = abs(poles).min() / _PAST_POLES, _PAST_POLES * abs(poles).max()
+    spread = np.geomspace(low, high, int(_PER_DECADE * np.log10(high / low)))
     flanks = abs(np.imag(poles)) + np.outer([-1, 0, 1], np.real(poles))
     return np.unique(np.concatenate([[0], spread, abs(flanks).ravel()]))
 

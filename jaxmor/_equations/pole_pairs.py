@@ -89,9 +89,9 @@ def _back_substituted(
         (vectors, coupling), index = carry, len(triangle) - 1 - done
         sums, gaps = triangle[index] @ vectors, poles - poles[index]
         gaps = jnp.where(abs(gaps) > least, gaps, least)
-        unknown = (columns > index) & (partner != index)
-        row = jnp.where(unknown, sums / gaps, 0)
-        row -= jnp.where(unknown, row[partner] * coupling / gaps, 0)
+        unsolved = (columns > index) & (partner != index)
+        row = jnp.where(unsolved, sums / gaps, 0)
+        row -= jnp.where(unsolved, row[partner] * coupling / gaps, 0)
         coupling = jnp.where((columns > index) & (partner == index), sums, coupling)
         return vectors.at[index].set(row + (columns == index)), coupling
 

@@ -23,7 +23,7 @@ from .substitution import substitute_rows
 
 Harmonics = Float[Array, "N 2 nodes k"]
 
-_STRIP = 48
+_STRIP = 48  # rows: more put more work in the loop over rows, and fewer make the products thin
 
 
 class Resolvent(NamedTuple):
@@ -60,8 +60,8 @@ class Resolvent(NamedTuple):
         """x, refined once, with its derivatives by A and b. If `dual`, A is the transpose."""
 
         def refined(dual: bool, A: Array, omega: Array, _: object, b: Harmonics) -> Harmonics:
-            x = self._rough(A, omega, b, dual)
-            return x + self._rough(A, omega, b - _shifted(A, omega, x), dual)
+            x = self._unrefined(A, omega, b, dual)
+            return x + self._unrefined(A, omega, b - _shifted(A, omega, x), dual)
 
         fixed = lax.stop_gradient(A)
         return lax.custom_linear_solve(
@@ -76,9 +76,9 @@ class Resolvent(NamedTuple):
     ) -> Harmonics:
         """What x still lacks, as far as its residual shows."""
         A, b, x = lax.stop_gradient((A, b, x))
-        return self._rough(A, omega, b - _shifted(A, omega, x), False)
+        return self._unrefined(A, omega, b - _shifted(A, omega, x), False)
 
-    def _rough(self, A: Array, omega: Array, b: Harmonics, dual: bool) -> Harmonics:
+    def _unrefined(self, A: Array, omega: Array, b: Harmonics, dual: bool) -> Harmonics:
         if self.T is not None and self.U is not None:
             by_strips = partial(on_host, partial(_substituted, _in_strips, dual), b)
             by_rows = partial(_substituted, _row_by_row, dual)

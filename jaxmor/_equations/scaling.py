@@ -8,8 +8,14 @@ from .._jax import epsilon, lapack, valued_as
 from .error_free import slice_bits, slice_products, slices_of
 from .zeros import product
 
-_STRIP = 64
+# Rows of |A| that are formed at once, so as to stay in the cache; and the size that repays a loop.
+_STRIP, _STRIPS_ABOVE = 64, 512
 _WORTH_SCALING = 16  # about one digit
+_SINKHORN_STEPS = 24  # fixed, for a device. Each about halves the logarithm of an imbalance.
+# Powers of eps: the least weight of a coupling in the fit, so that a weak one still ties two parts;
+# and a ridge far below it, for the common factor that the fit leaves free.
+_LEAST_COUPLING, _FIT_RIDGE = 0.375, 0.75
+_SINGULAR_CHANGE = 0.05  # of the determinant by one rounding; entries have had several
 
 
 def power_of_two(size: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -43,7 +49,7 @@ def column_scales(A: Float[Array, "n n"]) -> Float[Array, " n"]:
         return rows, columns
 
     ones = jnp.ones(len(A), A.dtype)
-    return power_of_two(lax.fori_loop(0, 24, step, (ones, ones))[1])
+    return power_of_two(lax.fori_loop(0, _SINKHORN_STEPS, step, (ones, ones))[1])
 
 
 def balancing_scales(matrices: list[Float[Array, "n n"]], always: bool) -> Float[Array, " n"]:
@@ -63,9 +69,10 @@ def balancing_scales(matrices: list[Float[Array, "n n"]], always: bool) -> Float
     degree = jnp.sqrt(jnp.sum(coupling, axis=1))
     mutual = coupling > 0
     eps = epsilon(root)
-    weights = jnp.where(mutual, jnp.maximum(coupling / degree / degree[:, None], eps**0.375), 0)
+    weights = jnp.maximum(coupling / degree / degree[:, None], eps**_LEAST_COUPLING)
+    weights = jnp.where(mutual, weights, 0)
     imbalance = jnp.log(jnp.where(mutual, root / root.T, 1))
-    laplacian = jnp.diag(jnp.sum(weights, axis=1) + eps**0.75) - weights
+    laplacian = jnp.diag(jnp.sum(weights, axis=1) + eps**_FIT_RIDGE) - weights
     logarithms = lapack.solve(laplacian, jnp.sum(weights * imbalance, axis=1, keepdims=True))[:, 0]
     sizes = root**2
     scaled = jnp.where(sizes > 0, sizes * jnp.exp(logarithms - logarithms[:, None]), 0)
@@ -81,12 +88,12 @@ def entry_condition(A: Float[Array, "n n"], inverse: Float[Array, "n n"]) -> Flo
 
 def is_singular(A: Float[Array, "n n"], inverse: Float[Array, "n n"]) -> Bool[Array, ""]:
     """Whether rounding A's entries could make its determinant zero."""
-    return ~(entry_condition(A, inverse) * epsilon(A) < 0.05)
+    return ~(entry_condition(A, inverse) * epsilon(A) < _SINGULAR_CHANGE)
 
 
 def absolute_product(A: Float[Array, "rows n"], X: Float[Array, "n k"]) -> Float[Array, "rows k"]:
     """|A| |X|. A large A is taken in strips: a whole copy would cost more than the product."""
-    if len(A) <= 8 * _STRIP:
+    if len(A) <= _STRIPS_ABOVE:
         return abs(A) @ abs(X)
 
     def with_strip(index: Array, total: Array) -> Array:

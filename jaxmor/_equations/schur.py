@@ -13,7 +13,9 @@ from .._jax import by_platform, diagonal_of, lapack, on_host
 from .francis import francis_schur
 from .tile_modes import TileModes, tile_modes
 
-_PANEL_TILES = 4
+_PANEL_TILES = 4  # as many as stay in the cache together
+_FEW_TILES = 3  # which do not repay finding their modes
+_LEAST_DUMMY = 0.25  # as a power of the least number: for a zero matrix, and safe to square
 
 
 class TiledSchur(NamedTuple):
@@ -104,14 +106,15 @@ def tile(T: Float[Array, "N N"], U: Float[Array, "N N"], width: int) -> tuple[Ti
     edges = nominal + (jnp.pad(diagonal_of(T, -1), 1)[nominal] != 0)
     slots = edges[:-1, None] + np.arange(step + 1)
     filled, source = (slots < edges[1:, None]).ravel(), jnp.minimum(slots, size - 1).ravel()
-    dummy = -np.pi * (jnp.max(abs(T)) + jnp.finfo(T.dtype).tiny ** 0.25)
+    # Beyond the true eigenvalues, by a factor that is unlikely to cancel one of another matrix.
+    dummy = -np.pi * (jnp.max(abs(T)) + jnp.finfo(T.dtype).tiny ** _LEAST_DUMMY)
     padded = jnp.where(
         filled[:, None] & filled,
         T[source][:, source],
         dummy * jnp.eye(len(source), dtype=T.dtype),
     )
     form = _with_triangles(padded, count)
-    return form.with_modes() if count > 3 else form, jnp.where(filled, U[:, source], 0)
+    return form.with_modes() if count > _FEW_TILES else form, jnp.where(filled, U[:, source], 0)
 
 
 def _diagonal_tiles(matrix: Float[Array, "N N"], count: int) -> Float[Array, "tiles width width"]:

@@ -37,6 +37,10 @@ _FAILURES = (
     ),
 )
 
+_ROUNDING_SHARE = 1 / 8  # of C: with more in the left side, not one digit of the equation holds
+# Smaller equations fit in any memory. The work takes about so many matrices of their size.
+_CHECKED_ABOVE, _WORK_MATRICES = 1000, 12
+
 
 def solve_lyapunov(
     A: MatrixLike,
@@ -170,7 +174,7 @@ def _with_status(
             needs_stability & (worst == Stability.UNKNOWN.value),
             needs_stability & (worst != Stability.STABLE.value),
             ~jnp.isfinite(X).all()
-            | ((worst != Stability.STABLE.value) & (8 * rounding > jnp.max(abs(C)))),
+            | ((worst != Stability.STABLE.value) & (rounding > _ROUNDING_SHARE * jnp.max(abs(C)))),
         ]
     )
     return jnp.where(failures.any(), jnp.nan, X), failures.any() * (jnp.argmax(failures) + 1)
@@ -199,9 +203,9 @@ def _converted(given: dict[str, MatrixLike]) -> dict[str, Array]:
                 "For a batch of equations use jax.vmap."
             )
     size = max(max(matrix.shape) for matrix in matrices.values())
-    if size > 1000:
+    if size > _CHECKED_ABOVE:
         require_memory(
-            12 * size**2 * np.dtype(dtype).itemsize,
+            _WORK_MATRICES * size**2 * np.dtype(dtype).itemsize,
             f"A dense matrix equation of size {size}",
             "For the Gramians of a large sparse system use jm.gramians with Krylov().",
         )

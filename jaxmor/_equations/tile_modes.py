@@ -14,25 +14,31 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from .._jax import epsilon, lapack
 
+# The worst condition of a tile's eigenvectors, as a power of eps. Two of them leave the root of
+# eps, and refinement squares that.
+_WORST_CONDITION = -0.25
+
 
 class TileModes(NamedTuple):
     """tile = vectors @ blocks @ inverse, in real arithmetic.
 
-    A complex pair has the block [growth spin; -spin growth]: its first slot holds the positive
-    spin and its second the negative one.
+    A complex pair has the block [rate frequency; -frequency rate]: its first slot holds the
+    positive frequency and its second the negative one.
     """
 
     tile: Float[Array, "*tiles width width"]
     vectors: Float[Array, "*tiles width width"]
     inverse: Float[Array, "*tiles width width"]
-    spin: Float[Array, "*tiles width"]
+    frequency: Float[Array, "*tiles width"]
     well_conditioned: Bool[Array, "*tiles"]
 
     def transposed(self) -> "TileModes":
         """Those of the transposes, with tiles, rows and columns reversed."""
         mirrored = (jnp.flip(x.mT) for x in (self.tile, self.inverse, self.vectors))
         tile, vectors, inverse = mirrored
-        return TileModes(tile, vectors, inverse, -jnp.flip(self.spin), self.well_conditioned[::-1])
+        return TileModes(
+            tile, vectors, inverse, -jnp.flip(self.frequency), self.well_conditioned[::-1]
+        )
 
 
 def tile_modes(
@@ -56,31 +62,31 @@ def tile_modes(
     vectors = jnp.where(values.imag[:, None] < 0, vectors.conj(), vectors)
     second = jnp.pad(jnp.diagonal(tiles, -1, axis1=1, axis2=2), ((0, 0), (1, 0))) != 0
     vectors = jnp.where(second[:, None], jnp.roll(vectors.imag, 1, axis=2), vectors.real)
-    spin = jnp.where(second, -jnp.roll(abs(values.imag), 1, axis=1), abs(values.imag))
+    frequency = jnp.where(second, -jnp.roll(abs(values.imag), 1, axis=1), abs(values.imag))
     inverse = jax.vmap(lapack.inv)(vectors)
-    # The columns have length 1, so this is near the condition number. Refinement squares the error.
+    # The columns have length 1, so this is near the condition number.
     condition = jnp.linalg.norm(inverse, axis=(1, 2))
-    return TileModes(tiles, vectors, inverse, spin, condition < eps**-0.25)
+    return TileModes(tiles, vectors, inverse, frequency, condition < eps**_WORST_CONDITION)
 
 
 def solve_by_modes(left: TileModes, right: TileModes, C: Float[Array, "a b"]) -> Array:
     """Y with L Y + Y Rᵀ + C = 0 for one tile of each."""
-    growth = jnp.diagonal(left.tile)[:, None] + jnp.diagonal(right.tile)
+    rate = jnp.diagonal(left.tile)[:, None] + jnp.diagonal(right.tile)
     # A pair's block acts as a complex number, with a quarter turn in the place of i.
-    ours, theirs = abs(left.spin)[:, None], abs(right.spin)
-    along, against = (-0.5 / lax.complex(growth, ours + sign * theirs) for sign in (1, -1))
+    ours, theirs = abs(left.frequency)[:, None], abs(right.frequency)
+    along, against = (-0.5 / lax.complex(rate, ours + sign * theirs) for sign in (1, -1))
     total, difference = along + against, along - against
 
-    def turn(X: Array, spin: Array, axis: int) -> Array:
-        return jnp.where(spin > 0, jnp.roll(X, -1, axis), -jnp.roll(X, 1, axis))
+    def turn(X: Array, frequency: Array, axis: int) -> Array:
+        return jnp.where(frequency > 0, jnp.roll(X, -1, axis), -jnp.roll(X, 1, axis))
 
     def improve(_: Array, Y: Array) -> Array:
         residual = C + left.tile @ Y + Y @ right.tile.T
         modal = left.inverse @ residual @ right.inverse.T
-        turned = turn(modal, right.spin, 1)
+        turned = turn(modal, right.frequency, 1)
         solved = total.real * modal + difference.imag * turned
-        solved += total.imag * turn(modal, left.spin[:, None], 0)
-        solved -= difference.real * turn(turned, left.spin[:, None], 0)
+        solved += total.imag * turn(modal, left.frequency[:, None], 0)
+        solved -= difference.real * turn(turned, left.frequency[:, None], 0)
         return Y + left.vectors @ solved @ right.vectors.T
 
     return lax.fori_loop(0, 2, improve, jnp.zeros_like(C))

@@ -15,8 +15,9 @@ from .._jax import batch_any, lapack, unless_differentiated
 T = TypeVar("T")
 Square = Float[Array, "n n"]
 
-_LARGE_ABOVE = 512
-_BLOCK = 64
+_LARGE_ABOVE = 512  # the size from which a shortcut saves more than it costs to compile
+_BLOCK = 64  # smaller blocks skip more zeros, and multiply less efficiently
+_BLOCKWISE_COST = 3  # about how much slower an entry is block by block than in one product
 
 
 def is_large(A: Square) -> bool:
@@ -61,7 +62,7 @@ def _by_blocks(A: Float[Array, "rows n"], X: Float[Array, "n k"]) -> Float[Array
     def sparsely() -> Array:
         return lax.fori_loop(0, count, add_block, jnp.zeros((len(A), X.shape[1]), X.dtype))
 
-    return lax.cond(3 * count <= held.size, sparsely, lambda: A @ X)
+    return lax.cond(_BLOCKWISE_COST * count <= held.size, sparsely, lambda: A @ X)
 
 
 def _held_blocks(A: Float[Array, "rows n"]) -> Bool[Array, "block_rows block_columns"]:

@@ -15,7 +15,7 @@ from .._equations.cholesky import Factored, factored
 from .._equations.decomposition import Decomposition
 from .._jax import compiled, lapack
 from .._systems.channels import Channels
-from .lyapunov import Gramian, diagonal_block, kept_in, whole_gramian
+from .lyapunov import Gramian, diagonal_block, first_order_gramian, kept_in
 from .outputs import Weighted
 from .weighting import band_weight
 
@@ -40,7 +40,9 @@ class ObservabilityBlocks:
 
     @cached_property
     def state(self) -> Factored:
-        return factored(whole_gramian(kept_in(self.core, self.core.dual), self.gramian.solution))
+        return factored(
+            first_order_gramian(kept_in(self.core, self.core.dual), self.gramian.solution)
+        )
 
     @cached_property
     def velocity_without_mass(self) -> Factored:
@@ -78,7 +80,7 @@ class ControllabilityBlocks:
 
     @cached_property
     def state(self) -> Factored:
-        return factored(whole_gramian(self._primal, self._blended("solution")))
+        return factored(first_order_gramian(self._primal, self._blended("solution")))
 
     @property
     def weights(self) -> Float[Array, "3"]:
@@ -125,8 +127,8 @@ class Blocks:
         return W if weight is None else solve_transposed(weight, W)
 
     def _balanced(self, P: Factored, Q: Factored) -> Balancing:
-        whole = len(P.matrix) > self.P.core.system.order
-        return balance(P, Q, self.Q.state_probe if whole else self.Q.probe)
+        first_order = len(P.matrix) > self.P.core.system.order
+        return balance(P, Q, self.Q.state_probe if first_order else self.Q.probe)
 
     def _weight(self, size: int) -> Float[Array, "n n"] | None:
         core = self.P.core

@@ -233,5 +233,5 @@ def invalid_weights(values: Array | np.ndarray) -> Bool[ArrayLike, ""]:
 
 @compiled()
 def _mapped_back(T: Array, P: Array, valid: Bool[Array, "..."]) -> Array:
-    whole = T @ P @ T.mT
-    return jnp.where(valid[..., None, None], (whole + whole.mT) / 2, jnp.nan)
+    mapped = T @ P @ T.mT
+    return jnp.where(valid[..., None, None], (mapped + mapped.mT) / 2, jnp.nan)

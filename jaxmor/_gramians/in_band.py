@@ -21,8 +21,9 @@ from .._systems.channels import Channels, column_counts, side_by_side
 from .._systems.defects import Defect, first_defect
 from .lyapunov import Gramian
 
-_MOST_DOUBT = 1e-4  # of a square
-_FAR_ABOVE = 10
+_MOST_ERROR = 1e-4  # the solves' squared error over a squared norm, which leaves that two digits
+_MOST_ROUNDING = 0.01  # the allowance's share of a squared norm, above which it has not one digit
+_FAR_ABOVE = 10  # times the fastest pole: such a band is likelier a slip of units than meant
 
 
 @compiled()
@@ -46,35 +47,37 @@ def band_observability(core: Core, band: InBand) -> Gramian:
 def band_norms(
     core: Core, band: InBand
 ) -> tuple[Channels[Array], Float[Array, ""], Int[Array, ""]]:
-    """With a rounding allowance; its least share of a square; and any defect."""
+    """With a rounding allowance; its least share of a squared norm; and any defect."""
     starts, zeros = core.states.starts, jnp.zeros(3, core.frequencies.dtype)
     if not jax.tree.leaves(starts):
         return Channels(*zeros), zeros[0], core.defect
     response = band.response(band.rule(), core.factorised(band))
-    squares, lacking, sizes, rounding = (
+    squared_norms, lacking, sizes, rounding = (
         squares_by_channel(x, starts) for x in (*response, response.rounding)
     )
     overflows = ~jnp.isfinite(sizes).all()
     underflows = response.sizes.any() & (jnp.max(sizes) < jnp.finfo(sizes).tiny / epsilon(sizes))
     found = {
         Defect.OUT_OF_RANGE: (core.defect == 0) & (overflows | underflows),
-        Defect.INACCURATE: (lacking > _MOST_DOUBT * (squares + epsilon(sizes) * sizes)).any(),
+        Defect.INACCURATE: (lacking > _MOST_ERROR * (squared_norms + epsilon(sizes) * sizes)).any(),
     }
-    squares = jnp.where(overflows, 0, squares + rounding)
-    doubt = jnp.min(jnp.where(squares > 0, rounding / lax.stop_gradient(squares), 1))
-    return Channels(*safe_sqrt(squares)), doubt, first_defect(found, core.defect)
+    squared_norms = jnp.where(overflows, 0, squared_norms + rounding)
+    error_estimate = jnp.min(
+        jnp.where(squared_norms > 0, rounding / lax.stop_gradient(squared_norms), 1)
+    )
+    return Channels(*safe_sqrt(squared_norms)), error_estimate, first_defect(found, core.defect)
 
 
 @compiled()
 def holds_no_response(
-    core: Core, band: InBand, norms: Channels[Array], doubt: Float[Array, ""]
+    core: Core, band: InBand, norms: Channels[Array], error_estimate: Float[Array, ""]
 ) -> Int[Array, ""]:
     """The index of the error of `no_response`, if any."""
     above = band.edges[0] > _FAR_ABOVE * jnp.max(abs(band.resolvent.poles))
     # A compression's own rounding is among what it lost.
     drowned = (jnp.stack(core.lost) >= jnp.stack(norms)).all()
     # With kept modes, nothing else need move.
-    silent = ((doubt > 0.01) | drowned) & (core.kept is None)
+    silent = ((error_estimate > _MOST_ROUNDING) | drowned) & (core.kept is None)
     return jnp.where(core.defect == 0, jnp.where(above, 1, 2 * silent), 0)
 
 
@@ -86,5 +89,5 @@ def no_response(band: Band) -> list[ArgumentError]:
 
 
 def _gramian(x: Harmonics, half: int, scales: Float[Array, " n"]) -> Gramian:
-    whole = integral(x, x)
-    return Gramian(whole, whole[half::2, half::2] / scales / scales[:, None])
+    solution = integral(x, x)
+    return Gramian(solution, solution[half::2, half::2] / scales / scales[:, None])

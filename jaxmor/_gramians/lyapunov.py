@@ -23,6 +23,7 @@ from .._jax import by_platform, compiled, in_a_batch, unless_differentiated
 from .._systems.channels import Channels
 
 _MOST_COLUMNS = 8  # for the eigenvectors, whose program grows with each
+_STATES_PER_SOLVE = 16  # the eigenvectors cost about one equation for every so many states
 
 
 class Gramian(NamedTuple):
@@ -38,7 +39,7 @@ def kept_in(core: Core, A: Decomposition) -> Decomposition:
 
 
 def controllability_gramians(core: Core) -> Channels[Gramian | None]:
-    """P with A P + P Aᵀ + b bᵀ = 0 for each channel's starts b, and its position block."""
+    """P with A P + P Aᵀ + b bᵀ = 0 for each channel's initial states b, and its position block."""
     _, starts = _right_hand_sides(core.states)
     solve = lambda b: _gramian(core.primal, b, core.sound, core.frequencies, POSITIONS)  # noqa: E731
     return jax.tree.map(solve, starts)
@@ -64,7 +65,7 @@ def diagonal_block(
 
 
 @compiled()
-def whole_gramian(A: Decomposition, solution: Array) -> Float[Array, "N N"]:
+def first_order_gramian(A: Decomposition, solution: Array) -> Float[Array, "N N"]:
     """A solution in the core's first-order state."""
     return A.out_of(A.out_of(solution).T)
 
@@ -77,8 +78,8 @@ def _gramian(
     result = _solved(A, A.into(b), wanted, half, scales)
     if A.basis is None or b.shape[1] > _MOST_COLUMNS:
         return result
-    # The eigenvectors cost about as much as one equation for every 16 of their number.
-    quick = in_a_batch(result, _in_a_sweep, (A, wanted, half, scales), b, len(b) // 16 + 2)
+    least = len(b) // _STATES_PER_SOLVE + 2
+    quick = in_a_batch(result, _in_a_sweep, (A, wanted, half, scales), b, least)
     return jax.tree.map(unless_differentiated, quick, result)
 
 
@@ -107,7 +108,7 @@ def _in_a_sweep(shared: tuple[Decomposition, Array, int, Array], b: Float[Array,
 
 @compiled()
 def _right_hand_sides(states: StateSpace) -> tuple[Array, Channels[Array | None]]:
-    """Cᵀ and the starts at one width, so that one compiled solve serves them all."""
+    """Cᵀ and the initial states at one width, so that one compiled solve serves them all."""
     sides = states.C.T, states.starts
     width = max(side.shape[1] for side in jax.tree.leaves(sides))
     return jax.tree.map(lambda side: jnp.pad(side, ((0, 0), (0, width - side.shape[1]))), sides)
@@ -132,4 +133,4 @@ def cross_gramian(
 def own_gramian(A: Decomposition, side: Float[Array, "R k"]) -> Float[Array, "R R"]:
     """Zero for an unstable A."""
     side = A.into(side)
-    return whole_gramian(A, lyapunov(A, side @ side.T, A.stable))
+    return first_order_gramian(A, lyapunov(A, side @ side.T, A.stable))

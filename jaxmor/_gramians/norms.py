@@ -18,7 +18,11 @@ from .._systems.defects import Defect, first_defect
 from .in_band import band_norms, band_observability
 from .lyapunov import Gramian, observability_gramian
 
-_MOST_DOUBT = 0.01
+_MOST_ERROR = 0.01  # of a squared norm: a first-order correction of more cannot be trusted
+# Powers of eps, for a channel that no output sees.
+_SLOW_SPAN = 0.25  # modes count as slow while their stiffnesses span at most half of the digits
+_LEAK = 0.5  # a smaller share of the energy in the slow modes is rounding from the fast ones
+_UNSEEN = 0.6  # of what the outputs could show: a higher power refuses more, a lower one hides more
 
 
 class ObservedCore(NamedTuple):
@@ -27,17 +31,20 @@ class ObservedCore(NamedTuple):
     core: Core
     observability: Gramian
     norms: Channels[Array]  # finite, even if the core has a defect
-    doubt: Float[Array, ""]  # how far the decomposition's rounding moved a squared norm, relatively
+    error_estimate: Float[Array, ""]  # of a squared norm, relatively, from the decomposition
 
 
 def with_observability(core: Core, P: Channels[Gramian | None] | None = None) -> ObservedCore:
     """The controllability Gramians, if they are at hand, save the check an equation."""
     if core.band is not None:
-        Q, (norms, doubt, defect) = band_observability(core, core.band), band_norms(core, core.band)
+        Q, (norms, error_estimate, defect) = (
+            band_observability(core, core.band),
+            band_norms(core, core.band),
+        )
     else:
         Q = observability_gramian(core)
         reached = None if P is None else Channels(*(each and each.solution for each in P))
-        norms, doubt, defect = checked_norms(
+        norms, error_estimate, defect = checked_norms(
             core.states,
             core.dual,
             Q.solution,
@@ -46,7 +53,7 @@ def with_observability(core: Core, P: Channels[Gramian | None] | None = None) ->
             reached,
             second_order=core.kept is None,
         )
-    return ObservedCore(core._replace(defect=defect), Q, norms, doubt)
+    return ObservedCore(core._replace(defect=defect), Q, norms, error_estimate)
 
 
 @compiled("second_order")
@@ -59,7 +66,7 @@ def checked_norms(
     P: Channels[Array | None] | None = None,
     second_order: bool = False,
 ) -> tuple[Channels[Array], Float[Array, ""], Int[Array, ""]]:
-    """The roots of trace(bᵀQb), corrected and with a rounding allowance; the doubt; any defect.
+    """The roots of trace(bᵀQb), corrected and allowing for rounding; the estimate; any defect.
 
     With `second_order`, A is as `state_matrix` made it.
     """
@@ -85,22 +92,24 @@ def checked_norms(
         changes = (0 if each is None else paired(dual, residual, each) for each in P)
         change = in_a_batch(jnp.array(list(changes), Q.dtype), by_equation, equation, fixed)
     allowance = 2 * eps * by_channel(abs(fixed) * absolute_product(jax.lax.stop_gradient(Q), fixed))
-    squares = jnp.maximum(by_channel(b * (Q @ b)) + change, 0) + allowance
-    resolved = abs(change) + allowance <= _MOST_DOUBT * squares
-    doubt = jnp.where(resolved & (change != 0), abs(change) / jax.lax.stop_gradient(squares), 0)
+    squared_norms = jnp.maximum(by_channel(b * (Q @ b)) + change, 0) + allowance
+    resolved = abs(change) + allowance <= _MOST_ERROR * squared_norms
+    error_estimate = jnp.where(
+        resolved & (change != 0), abs(change) / jax.lax.stop_gradient(squared_norms), 0
+    )
 
     # A channel that no output sees is all rounding. That is sound if it is small against what the
-    # start's slow part could give, unless that part is a mere leak from the fast one; or else
-    # against what the displacement that its fast part causes could give.
+    # initial state's slow part could give, unless that part is a mere leak from the fast one; or
+    # else against what the displacement that its fast part causes could give.
     gain, slowness = _slow_gain(states, Q)
-    fast = jnp.where(slowness < eps**0.25, starts, 0)
+    fast = jnp.where(slowness < eps**_SLOW_SPAN, starts, 0)
     energy = by_channel((starts - fast) ** 2)
-    energy = jnp.where(energy >= eps**0.5 * by_channel(fixed**2), energy, 0)
+    energy = jnp.where(energy >= eps**_LEAK * by_channel(fixed**2), energy, 0)
     displaced = by_channel((fast * slowness * jnp.where(owners[0], slowness, 1)) ** 2)
-    unseen = abs(change) + allowance <= eps**0.6 * gain * jnp.maximum(energy, displaced)
+    unseen = abs(change) + allowance <= eps**_UNSEEN * gain * jnp.maximum(energy, displaced)
     found[Defect.INACCURATE] = ~(resolved | unseen).all()
-    norms = safe_sqrt(squares + jnp.where(resolved, 0, abs(change)))
-    return Channels(*norms), jnp.max(doubt), first_defect(found, defect)
+    norms = safe_sqrt(squared_norms + jnp.where(resolved, 0, abs(change)))
+    return Channels(*norms), jnp.max(error_estimate), first_defect(found, defect)
 
 
 def _residual(states: StateSpace, dual: Decomposition, Q: Array, second_order: bool) -> Array:
@@ -111,7 +120,7 @@ def _residual(states: StateSpace, dual: Decomposition, Q: Array, second_order: b
 
 
 def _out_of_range(Q: Array, starts: Array, owners: np.ndarray) -> Bool[Array, ""]:
-    """Whether a channel's squares come near to overflow or underflow."""
+    """Whether a channel's squared norm comes near to overflow or underflow."""
     peaks = jnp.max(jnp.where(owners, jnp.max(abs(starts), axis=0), 0), axis=1)
     gain, sizes = jnp.log(jnp.max(abs(Q))), 2 * jnp.log(peaks)
     reach = jnp.maximum(abs(gain), jnp.maximum(abs(sizes), abs(gain + sizes)))
@@ -119,11 +128,11 @@ def _out_of_range(Q: Array, starts: Array, owners: np.ndarray) -> Bool[Array, ""
 
 
 def _slow_gain(states: StateSpace, Q: Array) -> tuple[Float[Array, ""], Float[Array, "N 1"]]:
-    """About the squared norm that a unit start in the slow states gives, and ω_min/ω for each."""
+    """About the squared norm from a unit initial condition in the slow states; and each ω_min/ω."""
     A, C, _ = states
     frequencies = jnp.repeat(diagonal_of(A, 1)[::2], 2)
     damping, lowest = jnp.repeat(abs(diagonal_of(A)[1::2]), 2), jnp.min(frequencies)
-    slow = frequencies <= epsilon(A) ** -0.25 * lowest
+    slow = frequencies <= epsilon(A) ** -_SLOW_SPAN * lowest
     decay = jnp.maximum(jnp.min(jnp.where(slow, damping, jnp.inf)), epsilon(A) ** 0.5 * lowest)
     gain = jnp.minimum(jnp.sum(jnp.where(slow, C, 0) ** 2) / decay, jnp.max(abs(Q)))
     return gain, lowest / frequencies[:, None]

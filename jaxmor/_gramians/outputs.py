@@ -26,7 +26,7 @@ INVALID_OUTPUT_WEIGHTS = ArgumentError(
     "all."
 )
 # The power of eps below which an output counts as silent, as a node of a symmetric structure is.
-# A Gramian holds squares, so it resolves nothing below the power 0.5.
+# A Gramian is quadratic in the response, so it resolves nothing below the power 0.5.
 _SILENT = 0.45
 
 
@@ -73,23 +73,23 @@ def squared_output_norms(core: Core, P: Channels[Gramian | None]) -> tuple[ByOut
     if band is None:
         c = core.primal.into(C.T)
         each = [0 * c if own is None else c * (own.solution @ c) for own in P]
-        squares = abs(jnp.sum(jnp.stack(each), axis=1))
+        squared_norms = abs(jnp.sum(jnp.stack(each), axis=1))
     else:
         values = band.response(band.rule(), core.factorised(band)).values
         owners = side_by_side(core.states.starts)[1].astype(C.dtype)
-        squares = jnp.matmul(owners, jnp.sum(values**2, axis=(1, 2)).T)
+        squared_norms = jnp.matmul(owners, jnp.sum(values**2, axis=(1, 2)).T)
         if band.accelerations:
             plain, differentiated = jnp.split(sizes, 2)
             sizes = plain + band.edges[1] ** 2 * differentiated
-    return squares, lax.stop_gradient(energies[:, None] * sizes)
+    return squared_norms, lax.stop_gradient(energies[:, None] * sizes)
 
 
 @compiled()
 def relative_weights(
-    squares: ByOutput, scales: ByOutput, blend: Float[Array, "3"], wanted: Bool[ArrayLike, ""]
+    squared_norms: ByOutput, scales: ByOutput, blend: Float[Array, "3"], wanted: Bool[ArrayLike, ""]
 ) -> Weights:
     """A silent output's norm is rounding, whose inverse would drown all others."""
-    square, scale = (blend.astype(x.dtype) @ x for x in (squares, scales))
+    square, scale = (blend.astype(x.dtype) @ x for x in (squared_norms, scales))
     square = jnp.where(square > epsilon(scale) ** (2 * _SILENT) * scale, square, scale)
     return lax.rsqrt(jnp.where(wanted & (square > 0) & (square < jnp.inf), square, 1))
 

@@ -123,7 +123,9 @@ def solve_gramians(
     observed = observed._replace(norms=with_slow_mode_warning(observed.norms, observed, throw))
     if core.band is not None and band is not None:
         if throw:
-            status = holds_no_response(observed.core, core.band, observed.norms, observed.doubt)
+            status = holds_no_response(
+                observed.core, core.band, observed.norms, observed.error_estimate
+            )
             observed = observed._replace(
                 norms=raise_one_of(observed.norms, status, no_response(band))
             )

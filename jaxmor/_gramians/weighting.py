@@ -17,16 +17,16 @@ from .._jax.matrices import to_dense
 
 # A resonance counts by its width: √(4ζ) at 2%. The full weight starts at this many times the top.
 _RESONANT_SHARE, _BEYOND = 0.3, 2
-_LOWEST_SHIFT = 1 / 30  # of the top
+_LOWEST_SHIFT = 1 / 30  # of the top: keeps G nonsingular for a band from 0, at some loss of focus
 
 
-@compiled("whole_state")
-def band_weight(core: Core, band: InBand, whole_state: bool) -> Float[Array, "n n"]:
+@compiled("first_order")
+def band_weight(core: Core, band: InBand, first_order: bool) -> Float[Array, "n n"]:
     """G, free of units. It acts on the first-order state, or on the positions."""
     low, high = band.edges
     top = jnp.where(jnp.isfinite(high), high, low)
     shift = jnp.maximum(low / top, _LOWEST_SHIFT)
-    if whole_state:
+    if first_order:
         A = core.factorised(band).states.A / top
         eye = jnp.eye(len(A), dtype=A.dtype)
         near, far, inertia = shift * eye - A, _BEYOND * eye - A, _BEYOND

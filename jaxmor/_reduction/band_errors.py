@@ -28,16 +28,18 @@ def band_errors(
     compared = np.array([start is not None for start in model.starts])
     if not compared.any():
         return observed.norms, factorised_model(model, valid & (core.defect == 0))[1]
-    squares, valid = band_differences(core, band, model, valid)
-    squares = jnp.sum(jnp.where(side_by_side(model.starts)[1], jnp.sum(squares, axis=0), 0), axis=1)
-    errors = jnp.where(compared, safe_sqrt(squares + least_error(norms) ** 2), norms)
+    squared_errors, valid = band_differences(core, band, model, valid)
+    squared_errors = jnp.sum(
+        jnp.where(side_by_side(model.starts)[1], jnp.sum(squared_errors, axis=0), 0), axis=1
+    )
+    errors = jnp.where(compared, safe_sqrt(squared_errors + least_error(norms) ** 2), norms)
     return Channels(*errors), valid & jnp.isfinite(errors).all()
 
 
 def band_differences(
     core: Core, band: InBand, model: StateSpace, valid: Bool[Array, ""]
 ) -> tuple[Float[Array, "outputs columns"], Bool[Array, ""]]:
-    """The squared error from each of the model's starts to each output; and whether it holds."""
+    """The squared error from each input column of the model to each output; and if it holds."""
     small, valid = factorised_model(model, valid & (core.defect == 0))
     pairs = zip(core.states.starts, model.starts, strict=True)
     starts = Channels(*(None if own is None else b for b, own in pairs))
@@ -45,5 +47,5 @@ def band_differences(
     rule = band.rule(small.resolvent)
     given, found = (band.response(rule, system) for system in (full, small))
     # The core is itself rounded. With what that may have taken, no error is a false zero.
-    squares = (given.values - found.values) ** 2 + (given.rounding + found.rounding) ** 2
-    return jnp.sum(squares, axis=(1, 2)), valid
+    squared_errors = (given.values - found.values) ** 2 + (given.rounding + found.rounding) ** 2
+    return jnp.sum(squared_errors, axis=(1, 2)), valid

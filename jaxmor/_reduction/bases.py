@@ -17,13 +17,13 @@ from .._jax.matrices import to_device
 from .formulas import NAMES, TRIED_BY_BEST, named_formula
 from .formulas.abstract import AbstractFormula, Bases
 from .kept import after_kept
-from .static import BesideStatic, Lead, WithStaticGain, after_deflections
+from .static import BesideStatic, StaticVectors, WithStaticGain, after_deflections
 
 _stack = compiled()(lambda trees: jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees))
 
 
-class Aim(eqx.Module):
-    """What the outputs of a model of the whole state are fitted for."""
+class OutputFit(eqx.Module):
+    """What the outputs of a first-order balanced truncation are fitted for."""
 
     weights: Float[Array, "3"]  # of the channels
     static: bool = eqx.field(static=True)  # whether the static gain is to be exact
@@ -38,7 +38,7 @@ class NestedBases(NamedTuple):
     formula_index: Int[Array, ""]
     singular_values: Float[Array, " n"]
     spectra: tuple[Spectrum, Spectrum]  # without their vectors, and a value past the width
-    aim: Aim | None = None
+    output_fit: OutputFit | None = None
 
 
 def nested_bases(
@@ -59,7 +59,7 @@ class _Vectors:
         self._found: dict[int, tuple[Balancing, NestedBases]] = {}  # holding one keeps its id
 
     def of(self, formula: AbstractFormula, right: Balancing, left: Balancing) -> NestedBases:
-        width = formula.values_per_unknown * self._width
+        width = formula.values_per_coordinate * self._width
         for side in (right, left):
             if id(side) not in self._found:
                 self._found[id(side)] = side, _balanced_vectors(side, width)
@@ -72,11 +72,11 @@ def _of_formula(
     blocks: Blocks, formula: AbstractFormula, vectors: _Vectors, frozen: bool, static: bool
 ) -> NestedBases:
     if static:
-        nested = _statically_exact(blocks, formula, vectors)
+        nested = _with_static_gain(blocks, formula, vectors)
     else:
         nested = vectors.of(formula, *formula.balance(blocks))
-    if formula.whole_state and (static or blocks.P.core.band is not None):
-        nested = nested._replace(aim=Aim(blocks.P.weights, static))
+    if formula.first_order and (static or blocks.P.core.band is not None):
+        nested = nested._replace(output_fit=OutputFit(blocks.P.weights, static))
 
     def finished(bases: Bases) -> Bases:
         V, W, Z = bases
@@ -91,13 +91,13 @@ def _of_formula(
     return nested._replace(leading=finished(formula.bases(V, blocks.unweighted(W), blocks)))
 
 
-def _statically_exact(blocks: Blocks, formula: AbstractFormula, vectors: _Vectors) -> NestedBases:
+def _with_static_gain(blocks: Blocks, formula: AbstractFormula, vectors: _Vectors) -> NestedBases:
     """The singular values stay those without the static gain."""
     if formula.one_sided:
         nested = vectors.of(formula, *formula.balance(blocks))
         V, added = after_deflections(blocks.P.core, nested.leading.V)
         return _lengthened(nested, Bases(V, V), added)
-    if formula.whole_state:
+    if formula.first_order:
         nested = vectors.of(formula, *formula.balance(WithStaticGain(blocks.P, blocks.Q)))
     else:
         beside = BesideStatic(blocks.P, blocks.Q)
@@ -111,7 +111,7 @@ _values = compiled()(balanced_values)
 
 
 @compiled()
-def _after_leads(right: Lead, left: Lead, nested: NestedBases) -> NestedBases:
+def _after_leads(right: StaticVectors, left: StaticVectors, nested: NestedBases) -> NestedBases:
     count, (V, W, _) = jnp.minimum(right.count, left.count), nested.leading
     leading = Bases(after_kept(right.V, V, count), after_kept(left.W, W, count))
     return _lengthened(nested, leading, count)

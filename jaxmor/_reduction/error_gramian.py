@@ -26,14 +26,15 @@ from .._jax import batch_any, epsilon, moving_like, safe_sqrt
 
 Errors = Float[Array, "3"]
 
-_RESOLVED = 0.01  # the share of a square that its allowance may have
+_RESOLVED = 0.01  # the share of a squared error that its allowance may have: 0.5% of the error
 # Entries are rounded a few times on their way, and one draw of errors can fall short of the worst.
 ROUNDINGS = 8
+_UNMEASURED = 0.8  # a power of eps: a thousand roundings in float64, for the steps with no estimate
 
 
 def least_error(norms: Errors) -> Errors:
     """For the rounding that nothing measures: 3e-13 of the norm in float64."""
-    return epsilon(norms) ** 0.8 * norms
+    return epsilon(norms) ** _UNMEASURED * norms
 
 
 class _Residuals(NamedTuple):
@@ -41,11 +42,11 @@ class _Residuals(NamedTuple):
 
     drift: Float[Array, "N R"]
     mismatch: Float[Array, "R outputs"]
-    missed: Float[Array, "N k"]  # the starts of e
+    missed: Float[Array, "N k"]  # the initial states of e
 
 
 class _Form(NamedTuple):
-    """The error system's Gramian [Q cross; crossᵀ own], and its three terms for each start."""
+    """The error system's Gramian [Q cross; crossᵀ own], and its three terms for each column."""
 
     cross: Float[Array, "N R"]
     own: Float[Array, "R R"]
@@ -69,7 +70,7 @@ class ErrorSystem(NamedTuple):
         owners: Bool[np.ndarray, "3 k"],
         norms: Errors,
         valid: Bool[Array, ""],
-        doubt: Float[Array, ""],
+        error_estimate: Float[Array, ""],
         reached: Float[Array, "R R"] | None,
         wanted: tuple[Bool[Array, "3"], Errors],
         resolve: bool,
@@ -90,31 +91,37 @@ class ErrorSystem(NamedTuple):
         products = jnp.sum(abs(still.missed) * absolute_product(fixed.Q, still.missed), axis=0)
         of_Q = ROUNDINGS * eps * (by_channel(products) + norms**2)
 
-        def square(form: _Form, norms: Errors, doubt: Array) -> Errors:
+        def square(form: _Form, norms: Errors, error_estimate: Array) -> Errors:
             terms = by_channel(form.terms)
-            allowance = ROUNDINGS * eps * by_channel(form.sizes) + doubt * abs(terms).sum(axis=0)
+            allowance = ROUNDINGS * eps * by_channel(form.sizes) + error_estimate * abs(terms).sum(
+                axis=0
+            )
             if reached is not None:
                 allowance += eps * fixed._spread(still, form, reached) * norms**2
             return jnp.maximum(terms.sum(axis=0), 0) + allowance
 
-        coarse = square(form, norms, doubt) + of_Q
-        known, floor, given = lax.stop_gradient((coarse, of_Q, (norms, doubt)))
-        rough = wanted[0] & (floor > _RESOLVED * jnp.maximum(known, wanted[1] ** 2))
-        rough &= floor < lax.stop_gradient(norms) ** 2  # or the norm is itself all rounding
+        coarse = square(form, norms, error_estimate) + of_Q
+        known, floor, given = lax.stop_gradient((coarse, of_Q, (norms, error_estimate)))
+        unresolved = wanted[0] & (floor > _RESOLVED * jnp.maximum(known, wanted[1] ** 2))
+        unresolved &= floor < lax.stop_gradient(norms) ** 2  # or the norm is itself all rounding
         if not resolve:
-            return safe_sqrt(coarse), rough.any()
+            return safe_sqrt(coarse), unresolved.any()
 
-        def resolved(norms: Errors, doubt: Array) -> Errors:
+        def resolved(norms: Errors, error_estimate: Array) -> Errors:
             form, left, noise = fixed._extended_form(still, valid)
-            noise = safe_sqrt(by_channel(noise)) + doubt * norms + least_error(norms)
+            noise = safe_sqrt(by_channel(noise)) + error_estimate * norms + least_error(norms)
             largest = safe_sqrt(abs(by_channel(form.terms)).sum(axis=0))
-            return square(form, norms, doubt) + by_channel(left) + noise * (noise + 2 * largest)
+            return (
+                square(form, norms, error_estimate)
+                + by_channel(left)
+                + noise * (noise + 2 * largest)
+            )
 
-        fine = lax.cond(batch_any(rough.any()), resolved, lambda *_: known, *given)
-        fine = jnp.where(rough & (fine < known), fine, known)
+        fine = lax.cond(batch_any(unresolved.any()), resolved, lambda *_: known, *given)
+        fine = jnp.where(unresolved & (fine < known), fine, known)
         # The derivative is that of the plain products. Below what they resolve it is scaled down.
         plain = safe_sqrt(moving_like(jnp.maximum(fine, floor), coarse))
-        return plain * safe_sqrt(jnp.where(fine < floor, fine / floor, 1)), rough.any()
+        return plain * safe_sqrt(jnp.where(fine < floor, fine / floor, 1)), unresolved.any()
 
     def _residuals(self) -> _Residuals:
         *_, full, model, starts, model_starts, lift, _ = self
@@ -147,9 +154,9 @@ class ErrorSystem(NamedTuple):
     def _extended_form(
         self, residuals: _Residuals, valid: Bool[Array, ""]
     ) -> tuple[_Form, Float[Array, " k"], Float[Array, " k"]]:
-        """Also what Q's rounding still leaves in each square, and what the residuals' may add.
+        """Also what Q's rounding leaves in each squared error, and what the residuals' may add.
 
-        That is measured: it is the square for residuals that are one draw of their own rounding.
+        That is measured, for residuals that are one draw of their own rounding.
         """
         (A, C, _), (a, c, _), lift = self.full, self.model, abs(self.lift)
         # The turn to modal coordinates leaves each mode the rounding of the largest, in its units.

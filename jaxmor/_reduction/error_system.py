@@ -30,13 +30,17 @@ from .kept import fitted_to
 
 Result = TypeVar("Result")
 
+# The ridges tried for a lift, as powers of eps: from half of the digits to below rounding.
+_RIDGE_POWERS = 0.5, 0.625, 0.75, 0.875, 1, 1.25
+_ABOUT_AS_WELL = 2  # times the least mismatch. Any lift is exact, so this trades only rounding.
+
 
 class Measured(NamedTuple):
     """Unless they are `stable`, the errors are finite and meaningless."""
 
     errors: Channels[Array]
     stable: Bool[Array, "..."]
-    rough: Bool[ArrayLike, ""] = False  # whether one is too small for plain products to resolve
+    unresolved: Bool[ArrayLike, ""] = False  # whether one is too small for plain products
 
 
 class Lifted(NamedTuple):
@@ -47,7 +51,7 @@ class Lifted(NamedTuple):
 
 
 def resolving(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
-    """`compiled`, for a function with the keyword `resolve` whose result says if it is `rough`.
+    """`compiled`, for a function with the keyword `resolve` whose result may be `unresolved`.
 
     An eager call compiles the extended precision only once an error needs it.
     """
@@ -59,7 +63,7 @@ def resolving(*static: str) -> Callable[[Callable[..., Result]], Callable[..., R
         def call(*arguments: object, resolve: bool = True) -> Result:
             if not resolve or is_eager():
                 first = stage(*arguments, resolve=False)
-                if not (resolve and np.asarray(first.rough)):
+                if not (resolve and np.asarray(first.unresolved)):
                     return first
             return stage(*arguments, resolve=True)
 
@@ -125,12 +129,15 @@ def model_errors(
     compared = np.array([start is not None for start in model.starts])
     if not compared.any():
         return Measured(observed.norms, valid & (core.defect == 0))
-    doubt = observed.doubt
+    error_estimate = observed.error_estimate
     if foreign:
         side, fixed = lax.stop_gradient((small.into(model.C.T), small))
         seen = lyapunov(fixed, side @ side.T, valid)
-        _, own_doubt, defect = checked_norms(model, fixed, seen, valid, jnp.int32(0))
-        doubt, valid = doubt + own_doubt, valid & (defect != Defect.INACCURATE.value)
+        _, own_estimate, defect = checked_norms(model, fixed, seen, valid, jnp.int32(0))
+        error_estimate, valid = (
+            error_estimate + own_estimate,
+            valid & (defect != Defect.INACCURATE.value),
+        )
     starts, (model_starts, owners) = _shared_starts(core.states, model), side_by_side(model.starts)
     norms = jnp.stack(observed.norms)
     reached = None
@@ -143,10 +150,12 @@ def model_errors(
     )
     # What is below a compression's own error need not be resolved.
     wanted = valid & compared & (core.defect == 0), jnp.stack(core.lost)
-    errors, rough = system.errors(owners, norms, valid, doubt, reached, wanted, resolve)
+    errors, unresolved = system.errors(
+        owners, norms, valid, error_estimate, reached, wanted, resolve
+    )
     errors = jnp.where(compared, errors, norms)
     return Measured(
-        Channels(*errors), valid & jnp.isfinite(errors).all() & (core.defect == 0), rough
+        Channels(*errors), valid & jnp.isfinite(errors).all() & (core.defect == 0), unresolved
     )
 
 
@@ -188,7 +197,8 @@ def fitted_lift(
         missed = ridge_solve(own, outputs, power) - model_outputs
         return jnp.nan_to_num(abs(jnp.diagonal(own)) @ jnp.sum(missed**2, axis=1), nan=jnp.inf)
 
-    powers = jnp.array([0.5, 0.625, 0.75, 0.875, 1, 1.25], own.dtype)
+    powers = jnp.array(_RIDGE_POWERS, own.dtype)
     mismatches = lax.map(mismatch, powers)
-    lift = ridge_solve(own, cross.T, powers[jnp.argmax(mismatches <= 2 * jnp.min(mismatches))])
+    good = mismatches <= _ABOUT_AS_WELL * jnp.min(mismatches)
+    lift = ridge_solve(own, cross.T, powers[jnp.argmax(good)])
     return primal.out_of(small.out_of(lift).T), small.out_of(small.out_of(own).T)

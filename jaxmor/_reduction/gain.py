@@ -30,6 +30,8 @@ _no_derivative = refusing_derivatives(
     "directions of the peak are held fixed. Take differences of the gradient."
 )
 
+_WORK_MATRICES = 16  # of the states' size, in float64: four of the Hamiltonian's
+
 
 def peak_gain(
     terms: Terms, forms: Sequence[StateSpace], lost: Float[Array, ""], wanted: Bool[Array, ""]
@@ -37,7 +39,7 @@ def peak_gain(
     """The peak over frequency; infinite unless `wanted` and found. `forms` stand for the terms."""
     states = sum(len(form.A) for form in forms)
     require_memory(
-        16 * states**2 * 8,
+        _WORK_MATRICES * states**2 * np.dtype(float).itemsize,
         f"The search for the peak of {states} states",
         "Give M, D and K as sparse matrices, and use solver=jm.Krylov() with a larger tol.",
     )

@@ -1,4 +1,4 @@
-"""H∞ norms and errors, and the bounds that they give for inputs that last."""
+"""H∞ norms and errors, and the bounds that they give for persistent inputs."""
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,8 @@ from .._systems.split import System, as_single, parts
 from .analysis import require_same_ports
 from .bound import Size, bound, excitation
 from .comparison import Comparison
+
+_HIGHEST_POWER = 0.4  # of the largest number: a frequency up to it leaves room for its square
 
 
 def hinf_norms(
@@ -205,7 +207,7 @@ def _peaks(comparison: Comparison, throw: bool) -> Channels[Array]:
 
 def _angular(frequency_hz: Size, dtype: np.dtype) -> Float[Array, ""]:
     hertz = real_array("frequency_hz", frequency_hz, dtype)
-    most = float(np.finfo(dtype).max) ** 0.4  # leaves room for its square
+    most = float(np.finfo(dtype).max) ** _HIGHEST_POWER
     error = ArgumentError(
         f"frequency_hz must be one number from 0 to {most:.0e}, or None for the worst frequency. "
         "For several, use jax.vmap."

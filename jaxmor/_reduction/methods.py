@@ -21,14 +21,15 @@ class Split(eqx.Module):
     Algorithm 1 of Przybilla, Pontes Duff and Benner. Give either `order` or `tol`.
 
     Args:
-        order: The unknowns of each part: one number, or three for (input, position, velocity).
+        order: The coordinates of each part: one number, or three for (input, position, velocity).
             Among three, 0 drops a channel.
         tol: Keep the singular values of at least `tol` times the largest: one number between 0 and
             1, or three. It needs known values, so not `jit` or `vmap`.
         formula: "best" is the stable one with the least error among the paper's "pv", "pv-plain",
             "p", "v", "vp" and the one-sided "fv", which keeps symmetric definite matrices so.
             "state" balances positions and velocities together. It is always stable and usually far
-            closer, but gives up symmetry, adds a Cv, and needs an unknown for each driving column.
+            closer, but gives up symmetry, adds a Cv, and needs a coordinate for each input column:
+            each column of B, X0 and V0 that drives the model.
         match_static: Whether the input's static gain is to be exact; for a free body, that of its
             elastic part. The order must be at least the number of inputs, and `tol` adds room.
 
@@ -66,7 +67,7 @@ class Combined(eqx.Module):
     Algorithm 2 of Przybilla, Pontes Duff and Benner. Give either `order` or `tol`.
 
     Args:
-        order: The unknowns of the reduced model.
+        order: The number of coordinates of the reduced model.
         tol: Keep the singular values of at least `tol` times the largest, with 0 < tol < 1. It
             needs known values, so not `jit` or `vmap`.
         formula: As for `Split`.
@@ -104,7 +105,7 @@ class Homogeneous(eqx.Module):
     They are still projected, and their errors reported. Give either `order` or `tol`.
 
     Args:
-        order: The unknowns of the reduced model.
+        order: The number of coordinates of the reduced model.
         tol: Keep the singular values of at least `tol` times the largest, with 0 < tol < 1. It
             needs known values, so not `jit` or `vmap`.
         formula: As for `Split`.

@@ -125,7 +125,7 @@ def _squared_errors(
         forms = jnp.stack([jnp.sum(x * (G @ y), axis=0) for x, G, y in terms])
         fixed = lax.stop_gradient(terms)
         sizes = sum(jnp.sum(abs(x) * absolute_product(G, y), axis=0) for x, G, y in fixed)
-        allowance = 8 * epsilon(c) * sizes + observed.doubt * abs(forms).sum(axis=0)
+        allowance = 8 * epsilon(c) * sizes + observed.error_estimate * abs(forms).sum(axis=0)
         return abs(forms.sum(axis=0)) + allowance
 
     return lax.map(squares, owners)

@@ -1,4 +1,4 @@
-"""Models as wide as their bases, whose unknowns past the rank are idle oscillators.
+"""Models as wide as their bases, whose coordinates past the rank are idle oscillators.
 
 That lets one compiled program serve many orders, and orders above the numerical rank.
 """
@@ -16,11 +16,17 @@ from .bases import NestedBases
 from .formulas.abstract import Bases, Basis
 from .kept import after_kept, fitted_to
 
+# Widths go up by at least this, and four times in an octave: coarser ones share more programs, and
+# waste more work on padding.
+_LEAST_STEP, _STEPS_PER_OCTAVE = 16, 4
+# An idle oscillator's poles are -1/2 and -2 times its frequency, which is this far past the others.
+_IDLE_DAMPING, _BEYOND_POLES = 2.5, 8
+
 
 def padded_widths(orders: list[int], size: int, eager: bool) -> list[int]:
     """Eager calls share the next of 16, 32, ..., 128, 160, ..., and so one compiled program."""
     order = max(orders)
-    step = max(16, 1 << max(order.bit_length() - 3, 0))
+    step = max(_LEAST_STEP, (1 << order.bit_length()) // (2 * _STEPS_PER_OCTAVE))
     shared = max(order, min(size, max(1, -(-order // step)) * step))
     return [shared if eager else max(own, 1) for own in orders]
 
@@ -65,6 +71,6 @@ def with_idle_oscillators(
     far, near = d + jnp.sqrt(k), jnp.sqrt(abs(K[0, 0] / M[0, 0]))
     if kept is not None:  # whose poles may all be zero
         far, near = (jnp.maximum(x, jnp.max(abs(kept.poles.stand_in))) for x in (far, near))
-    far, near = 8 * power_of_two(far), power_of_two(near)
-    for_user = replace(model, D=D + 2.5 * far * idle, K=K + far**2 * idle)
+    far, near = _BEYOND_POLES * power_of_two(far), power_of_two(near)
+    for_user = replace(model, D=D + _IDLE_DAMPING * far * idle, K=K + far**2 * idle)
     return for_user, replace(model, D=D + near * idle, K=K + near**2 * idle)

@@ -1,7 +1,7 @@
 """The gain of one channel of a system, or of a difference of two, on the host and in float64.
 
 Level sets on the first-order forms say where the peaks are. Those forms have been rounded, and
-perhaps compressed, so the highest peaks are then climbed on the user's own matrices.
+perhaps compressed, so the highest peaks are then refined on the user's own matrices.
 """
 
 import functools
@@ -19,11 +19,19 @@ from .._sparse.harmonic import HarmonicPencil
 from .._sparse.units import HostMatrix
 
 SIGNS = 1, -1  # of the system and of the model
-_MOST_CLIMBS = 8
-_ALWAYS_CLIMBED = 0.99  # of the highest peak so far
-_MOST_STRIDES = 40
+_MOST_PEAKS = 8  # each costs several factorisations; those left over count in the error estimate
+_ALWAYS_REFINED = 0.99  # of the highest peak so far, in case the error estimate is too low
 _RESOLVED = 1e-3  # the share by which a norm may be overstated; an error may be by any
-_FLAT = 1e-11  # the relative change of the gain over a peak's width
+# A difference between the forms and the true gain is seen at few frequencies, and an H2 error only
+# suggests that of a peak. These are the margins on the two.
+_SEEN_MARGIN, _LOST_MARGIN = 2, 4
+_UNSEEN = 1e-10  # of the terms of an output: what rounding in the entries may leave as they cancel
+_FLAT = 1e-11  # the relative change of the gain over a peak's width that the solves still resolve
+# The search for a bracket. It shrinks faster than it grows, so that it settles.
+_MOST_STEPS, _GROWTH, _SHRINKAGE = 40, 4, 8
+# Relative falls of the gain, both far above its rounding: one that shows a step over a valley, and
+# one for which the refined peak is given up.
+_VALLEY, _WORSE = 1e-6, 1e-8
 
 
 class HostChannel(NamedTuple):
@@ -51,28 +59,28 @@ def highest_gain(channels: Sequence[HostChannel], forms: Sequence[Triple], lost:
     signed = [form._replace(C=sign * form.C) for sign, form in zip(SIGNS, forms, strict=False)]
     cascade = cascade_of(signed)
     peaks = highest_peaks(cascade) or [Peak(0.0, 0.0, 1.0)]
-    climbed, unclimbed = [], KEPT_SHARE * peaks[0].height
-    doubt = lost * peaks[0].height  # how far the forms' gain may be from the true one
+    refined, unrefined = [], KEPT_SHARE * peaks[0].height
+    error_estimate = lost * peaks[0].height  # of the forms' gain against the true one
     # A model can match a flaw of the system's form. That would show at the system's own peaks.
     for own in rough_peaks(cascade_of(forms[:1])) if len(forms) > 1 and cascade else []:
         true = _gain_and_slope(channels, own.frequency)[0].value
         expected = gains_at(cascade, np.array(own.frequency))
-        doubt = max(doubt, lost * own.height, 2 * abs(true - expected))
+        error_estimate = max(error_estimate, lost * own.height, _SEEN_MARGIN * abs(true - expected))
         if true > peaks[0].height:
-            climbed.append(_climb(channels, own))
+            refined.append(_refined_peak(channels, own))
     for peak in peaks:
-        highest = max((gain.value for gain in climbed), default=0.0)
-        if len(climbed) >= _MOST_CLIMBS or peak.height + doubt < _ALWAYS_CLIMBED * highest:
-            unclimbed = max(unclimbed, peak.height)
+        highest = max((gain.value for gain in refined), default=0.0)
+        if len(refined) >= _MOST_PEAKS or peak.height + error_estimate < _ALWAYS_REFINED * highest:
+            unrefined = max(unrefined, peak.height)
             break
-        climbed.append(_climb(channels, peak))
-        doubt = max(doubt, 2 * abs(climbed[-1].value - peak.height))
-    best = max(climbed, key=lambda gain: float(gain.value))
-    uncertain = unclimbed + doubt > (1 + _RESOLVED + 4 * lost) * best.value
-    if len(forms) == 1 and uncertain and best.value > _mere_rounding(channels[0], best):
+        refined.append(_refined_peak(channels, peak))
+        error_estimate = max(error_estimate, _SEEN_MARGIN * abs(refined[-1].value - peak.height))
+    best = max(refined, key=lambda gain: float(gain.value))
+    uncertain = unrefined + error_estimate > (1 + _RESOLVED + _LOST_MARGIN * lost) * best.value
+    if len(forms) == 1 and uncertain and best.value > _rounding_floor(channels[0], best):
         raise np.linalg.LinAlgError("rounding could hide a higher peak")
-    # A peak that the doubt could hide counts as found, so that no result is a false zero.
-    return best._replace(value=np.maximum(best.value, unclimbed + doubt))
+    # A peak that the forms could hide counts as found, so that no result is a false zero.
+    return best._replace(value=np.maximum(best.value, unrefined + error_estimate))
 
 
 def steady_gain(channels: Sequence[HostChannel], frequency: float) -> Gain:
@@ -80,35 +88,35 @@ def steady_gain(channels: Sequence[HostChannel], frequency: float) -> Gain:
     return _gain_and_slope(channels, frequency, in_time=channels[0].drives.shape[2] == 1)[0]
 
 
-def _mere_rounding(channel: HostChannel, gain: Gain) -> float:
+def _rounding_floor(channel: HostChannel, gain: Gain) -> float:
     """What a channel that no output sees may still show."""
     weights = abs(gain.left) @ (abs(channel.C) + gain.frequency * abs(channel.Cv))
-    return 1e-10 * float(weights @ abs(gain.states[0]))
+    return _UNSEEN * float(weights @ abs(gain.states[0]))
 
 
-def _climb(channels: Sequence[HostChannel], peak: Peak) -> Gain:
+def _refined_peak(channels: Sequence[HostChannel], peak: Peak) -> Gain:
     """By the root of the slope. Values alone would place the top too roughly for a derivative."""
     at = functools.cache(functools.partial(_gain_and_slope, channels))
     here = peak.frequency
-    start, slope = at(here)
-    if here == 0 or abs(slope) * peak.width <= _FLAT * start.value or start.value == 0:
-        return start
+    first, slope = at(here)
+    if here == 0 or abs(slope) * peak.width <= _FLAT * first.value or first.value == 0:
+        return first
     least = max(_FLAT * peak.width, 2 * np.spacing(here))
     # Twice the distance to the top, if it is as round as a lone resonance.
-    stride = np.clip(2 * abs(slope) * peak.width / start.value * peak.width, least, peak.width / 2)
-    for _ in range(_MOST_STRIDES):
-        there = max(here + np.sign(slope) * stride, 0.0)
+    step = np.clip(2 * abs(slope) * peak.width / first.value * peak.width, least, peak.width / 2)
+    for _ in range(_MOST_STEPS):
+        there = max(here + np.sign(slope) * step, 0.0)
         if there > 0 and at(there)[1] * slope <= 0:
             here = scipy.optimize.brentq(lambda w: at(w)[1], here, there, xtol=least, disp=False)
             break
-        if at(there)[0].value < (1 - 1e-6) * at(here)[0].value:  # over the top and a valley too
-            stride /= 8
+        if at(there)[0].value < (1 - _VALLEY) * at(here)[0].value:
+            step /= _SHRINKAGE
             continue
-        here, stride = there, 4 * stride
+        here, step = there, _GROWTH * step
         if here == 0:
             break
     top = at(here)[0]
-    return top if top.value >= (1 - 1e-8) * start.value else start
+    return top if top.value >= (1 - _WORSE) * first.value else first
 
 
 def _gain_and_slope(
@@ -131,9 +139,9 @@ def _gain_and_slope(
 
     states, adjoints, rate = [], [], 0j
     for (sign, pencil, x), (_, C, Cv, drives) in zip(solved, channels, strict=True):
-        state, start = x @ right[:, None], drives[1] @ right[:, None]
+        state, x0 = x @ right[:, None], drives[1] @ right[:, None]
         adjoint = pencil.solve_transposed((left @ C + s * (left @ Cv))[:, None])[:, 0]
-        rate += sign * (left @ Cv @ state - adjoint @ pencil.rate(state, start))[0]
+        rate += sign * (left @ Cv @ state - adjoint @ pencil.rate(state, x0))[0]
         states.append(state[:, 0])
         adjoints.append(adjoint)
     return Gain(values[0], np.asarray(frequency), left, right, states, adjoints), -rate.imag

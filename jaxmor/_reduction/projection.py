@@ -31,7 +31,7 @@ class Projection(NamedTuple):
     singular_values: Float[Array, " n"]
     formula_index: Int[Array, ""]
     Vv: Float[Array, "n r"] | None = None  # the velocities' share in the positions, if any
-    rough: Bool[ArrayLike, ""] = False  # as for `Measured`
+    unresolved: Bool[ArrayLike, ""] = False  # as for `Measured`
     lifted: Lifted | None = None  # what the errors were measured on
 
 
@@ -58,13 +58,15 @@ def project(
         usable, balanced = usable & started & (order >= kept.held), rank - kept.held
     model, for_errors = with_idle_oscillators(model, idle, M_inverse, kept)
     lifted = lifted_projection(observed, for_errors, M_inverse, V)
-    errors, stable, rough = model_errors(
+    errors, stable, unresolved = model_errors(
         observed, lifted.states, usable, lifted.lift, resolve=resolve
     )
 
     tie = cuts_a_tie(nested.spectra[0], balanced) | cuts_a_tie(nested.spectra[1], balanced)
     values, index = nested.singular_values, nested.formula_index
-    return Projection(model, V, W, errors, stable, rank, ~tie, values, index, None, rough, lifted)
+    return Projection(
+        model, V, W, errors, stable, rank, ~tie, values, index, None, unresolved, lifted
+    )
 
 
 @resolving()
@@ -77,10 +79,12 @@ def unweighted(
         cast(Lifted, projection.lifted),
     )
     states = states._replace(C=rows * states.C)
-    errors, stable, rough = model_errors(observed, states, projection.stable, lift, resolve=resolve)
+    errors, stable, unresolved = model_errors(
+        observed, states, projection.stable, lift, resolve=resolve
+    )
     model, lifted = with_outputs_times(rows, projection.model), Lifted(states, lift)
     return projection._replace(
-        model=model, errors=errors, stable=stable, rough=rough, lifted=lifted
+        model=model, errors=errors, stable=stable, unresolved=unresolved, lifted=lifted
     )
 
 

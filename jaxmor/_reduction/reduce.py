@@ -135,7 +135,7 @@ def reduce_core(
             gramians = gramians.failing_if(invalid, Defect.INVALID_ARGUMENT)
             blend = jnp.where(invalid, 1, blend)
     core, embedding, formula = gramians.observed.core, gramians.embedding, method.formula
-    whole_state, static = named_formula(formula).whole_state, method.match_static
+    whole_state, static = named_formula(formula).first_order, method.match_static
     if isinstance(method, Split):  # Algorithm 1: each channel balances its own Gramian
         orders, tols = method.order or 3 * [None], method.tol or 3 * [None]
         driven = [c for c, drive in enumerate(drives(core.system)) if drive is not None]

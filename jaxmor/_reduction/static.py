@@ -1,8 +1,9 @@
 """Bases that start with the inputs' static deflections, which makes the static gain exact.
 
 The deflections S go first, with the left vectors Q S. What remains of P and Q beside the two is
-balanced as ever. That is the limit of balancing P + γ S Sᵀ for a large γ. The whole state would
-lose the pairing of its states that way, and changes its outputs instead: see `state/outputs.py`.
+balanced as ever. That is the limit of balancing P + γ S Sᵀ for a large γ. First-order balanced
+truncation would lose the pairing of its states that way, and changes its outputs instead: see
+`state/outputs.py`.
 """
 
 from dataclasses import dataclass, field
@@ -24,9 +25,13 @@ from .formulas.abstract import Basis
 
 _GAIN_RIDGE = 0.875  # a power of eps: just above rounding, and enough for dependent inputs
 _GAIN_PASSES = 3  # each takes out most of what the ridge left of the last
+_METRIC_RIDGE = (
+    0.625  # a power of eps: well above Q's rounding, and too small to turn a seen vector
+)
+_DEPENDENT = 1.6  # a power of eps: the squared share of a column that rounding may leave of it
 
 
-class Lead(NamedTuple):
+class StaticVectors(NamedTuple):
     """Wᵀ V = I for the first `count` columns. Dependent inputs leave the others zero."""
 
     V: Basis
@@ -39,9 +44,9 @@ class Lead(NamedTuple):
 class BesideStatic(Blocks):
     """Blocks whose balancings leave the static deflections out."""
 
-    _leads: list[tuple[Balancing, Lead]] = field(default_factory=list)
+    _leads: list[tuple[Balancing, StaticVectors]] = field(default_factory=list)
 
-    def lead(self, balancing: Balancing) -> Lead:
+    def lead(self, balancing: Balancing) -> StaticVectors:
         return next(lead for made, lead in self._leads if made is balancing)
 
     def _balanced(self, P: Factored, Q: Factored) -> Balancing:
@@ -53,7 +58,7 @@ class BesideStatic(Blocks):
 
 
 class WithStaticGain(Blocks):
-    """Blocks of the whole state, to which the frequencies below a band are added as one, at 0."""
+    """First-order Gramians, to which the frequencies below a band are added as one, at 0."""
 
     def balance(self, P: Factored, Q: Factored) -> Balancing:
         core, weight = self.P.core, self.P.weights[0]
@@ -74,10 +79,10 @@ def _with_zero_frequency(
 
 def static_states(core: Core) -> Float[Array, "N inputs"]:
     """Where the stable part comes to rest under each constant input."""
-    A, _, (pushes, *_) = core.states
+    A, _, (B, *_) = core.states
     A = jnp.where(core.defect == 0, A, jnp.eye(len(A), dtype=A.dtype))
-    rough = lapack.solve(-A, pushes)
-    return rough + lapack.solve(-A, pushes + A @ rough)
+    first = lapack.solve(-A, B)
+    return first + lapack.solve(-A, B + A @ first)
 
 
 def with_gain(
@@ -109,12 +114,12 @@ def after_deflections(core: Core, V: Basis) -> tuple[Basis, Int[Array, ""]]:
 
 
 @compiled()
-def _deflated(core: Core, P: Factored, Q: Factored) -> tuple[Lead, Factored, Factored]:
+def _deflated(core: Core, P: Factored, Q: Factored) -> tuple[StaticVectors, Factored, Factored]:
     S = _deflections(core)
     # A deflection that the outputs hardly see still needs a left vector.
     sizes, eps = abs(jnp.diagonal(lax.stop_gradient(Q.matrix))), epsilon(S)
     floor = jnp.where(sizes.any(), eps * jnp.max(sizes), 1)
-    metric = Q.matrix + jnp.diag(eps**0.625 * (sizes + floor))
+    metric = Q.matrix + jnp.diag(eps**_METRIC_RIDGE * (sizes + floor))
     V, count = _orthonormal(S, metric)
     W = metric @ V
 
@@ -124,10 +129,10 @@ def _deflated(core: Core, P: Factored, Q: Factored) -> tuple[Lead, Factored, Fac
 
         return Factored(cut(cut(block.matrix).T), lax.stop_gradient(cut(block.factor)), block.rank)
 
-    squares = abs(jnp.sum(W * (P.matrix @ W), axis=0))
-    squares += jnp.where(squares.any(), eps * jnp.max(squares), 1)
-    scales = squares**0.25
-    lead = Lead(V * scales, W / scales, count, lax.stop_gradient(jnp.max(scales) ** 2))
+    squared_values = abs(jnp.sum(W * (P.matrix @ W), axis=0))
+    squared_values += jnp.where(squared_values.any(), eps * jnp.max(squared_values), 1)
+    scales = squared_values**0.25
+    lead = StaticVectors(V * scales, W / scales, count, lax.stop_gradient(jnp.max(scales) ** 2))
     return lead, beside(P, V, W), beside(Q, W, V)
 
 
@@ -142,7 +147,7 @@ def _orthonormal(S: Basis, metric: Float[Array, "n n"]) -> tuple[Basis, Int[Arra
         rest = column = column / jnp.where(peak > 0, peak, 1)
         for _ in range(2):
             rest -= V @ (V.T @ (metric @ rest))
-        new = square(rest) > epsilon(S) ** 1.6 * square(column)
+        new = square(rest) > epsilon(S) ** _DEPENDENT * square(column)
         unit = new * rest / jnp.sqrt(jnp.where(new, square(rest), 1))
         return (V.at[:, count].set(unit), count + new), None
 
@@ -150,7 +155,7 @@ def _orthonormal(S: Basis, metric: Float[Array, "n n"]) -> tuple[Basis, Int[Arra
 
 
 @compiled()
-def _above_noise(spectrum: Spectrum, lead: Lead) -> Spectrum:
+def _above_noise(spectrum: Spectrum, lead: StaticVectors) -> Spectrum:
     """What the deflation leaves of the leading directions is rounding."""
     resolved = jnp.sum(spectrum.values > resolution(spectrum.values) * lead.largest)
     most = jnp.minimum(resolved, len(spectrum.values) - lead.count)

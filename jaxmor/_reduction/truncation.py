@@ -24,7 +24,7 @@ from .padding import padded_widths
 from .projection import Projection, best_bases, project, unweighted
 from .state.projection import project_state
 
-_MOST_IDLE = 256  # unknowns past a compression's own, which cost dense work and add nothing
+_MOST_IDLE = 256  # coordinates past a compression's own, which cost dense work and add nothing
 
 
 class Plan(NamedTuple):
@@ -69,7 +69,7 @@ def _truncate(
         projection = with_threads_for(
             width, model_of_order, observed, bases, formula, order, counted, blocks.weighted
         )
-        _warn_of_padding(projection, order, channel, held_unknowns(observed.core))
+        _warn_of_padding(projection, order, channel, kept_coordinates(observed.core))
         projections.append(restored(projection, gramians.embedding, order))
     return projections
 
@@ -88,14 +88,14 @@ def model_of_order(
         return unweighted(observed, projection, weighted.weights)
     if formula == "best":
         bases = best_bases(observed, bases, order, counted)
-    if named_formula(formula).whole_state:
+    if named_formula(formula).first_order:
         return project_state(observed, bases, order, counted)
     return project(observed, bases, order)
 
 
 def least_order(system: SecondOrderSystem, formula: str, channel: int | None) -> int:
-    """The whole state needs an unknown for each column that drives it, short of the full order."""
-    if not named_formula(formula).whole_state:
+    """First-order truncation needs a coordinate for each input column, short of the full order."""
+    if not named_formula(formula).first_order:
         return 0
     counts = column_counts(drives(system))
     return min(sum(counts) if channel is None else counts[channel], system.order)
@@ -108,7 +108,7 @@ def empty_projection(core: SecondOrderSystem, embedding: Embedding, formula: str
     none, yes = jnp.zeros((core.order, 0), core.M.dtype), jnp.array(True)
     (V, W), errors = restore_bases(embedding, none, none), Channels(*jnp.zeros(3, none.dtype))
     chosen = named_formula(formula)
-    index, Vv = jnp.int32(NAMES.index(chosen.name)), V if chosen.whole_state else None
+    index, Vv = jnp.int32(NAMES.index(chosen.name)), V if chosen.first_order else None
     return Projection(model, V, W, errors, yes, jnp.int32(0), yes, none[0], index, Vv)
 
 
@@ -138,13 +138,15 @@ def _order(plan: Plan, blocks: Blocks, formula: str) -> int:
             "singular values that stand clear of rounding are kept."
         )
     added = plan.static * column_counts(drives(core.system)).input
-    order = -(-min(wanted + added, max(rank, added)) // named_formula(formula).values_per_unknown)
+    order = -(
+        -min(wanted + added, max(rank, added)) // named_formula(formula).values_per_coordinate
+    )
     order = order and max(order, least_order(core.system, formula, plan.channel))
-    return min(order + held_unknowns(core), core.system.order)
+    return min(order + kept_coordinates(core), core.system.order)
 
 
-def held_unknowns(core: Core) -> int:
-    """How many unknowns the kept modes take; under `jit`, at least."""
+def kept_coordinates(core: Core) -> int:
+    """How many coordinates the kept modes take; under `jit`, at least."""
     if core.kept is None:
         return 0
     known = concrete(core.kept.held)
@@ -152,17 +154,18 @@ def held_unknowns(core: Core) -> int:
 
 
 def check_room(plan: Plan, core: Core, formula: str) -> None:
-    held = held_unknowns(core)
+    held = kept_coordinates(core)
     order, columns = plan.order or 0, least_order(core.system, formula, plan.channel)
     inputs = column_counts(drives(core.system)).input
     if order > core.system.order + _MOST_IDLE:
         raise ArgumentError(
-            f"The order {order} is far above the {core.system.order} unknowns of the compression, "
-            "which already meets Krylov's tol. Ask for at most that many, or lower that tol."
+            f"The order {order} is far above the {core.system.order} coordinates of the "
+            "compression, which already meets Krylov's tol. Ask for at most that many, or lower "
+            "that tol."
         )
     if plan.static and order < (least := min(held + max(inputs, columns), core.system.order)):
         raise ArgumentError(
-            f"match_static takes an unknown for each of the {inputs} inputs"
+            f"match_static takes a coordinate for each of the {inputs} inputs"
             + f", beside the {held} of the modes that are kept exactly" * (held > 0)
             + f". Ask for an order of at least {least}, not {order}."
         )
@@ -171,8 +174,9 @@ def check_room(plan: Plan, core: Core, formula: str) -> None:
     coupled = core.kept is not None and held > core.kept.rigid > 0
     raise ArgumentError(
         f"The modes that are kept exactly{', with what D couples to them,' * coupled} take {held} "
-        f"unknowns{' in every channel' * (plan.channel is not None)}, which count towards the order"
-        + f', and formula="{formula}" needs one more for each driving column' * (columns > 0)
+        f"coordinates{' in every channel' * (plan.channel is not None)}, which count towards the "
+        "order"
+        + f', and formula="{formula}" needs one more for each input column' * (columns > 0)
         + f". Ask for at least {min(held + columns, core.system.order)}, not {order}."
     )
 
@@ -195,5 +199,5 @@ def _warn_of_padding(projection: Projection, order: int, channel: int | None, he
         whose = "the" if channel is None else f"the {Channels._fields[channel]} channel's"
         warn(
             f"The order {order} is above {whose} numerical rank, {rank}. The other {order - rank} "
-            f"unknowns are idle: order={rank} gives the same response."
+            f"coordinates are idle: order={rank} gives the same response."
         )

@@ -6,6 +6,7 @@ residuals that carry about twelve more digits, each as an unevaluated sum of two
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,9 +22,11 @@ from .units import HostMatrix, equilibration
 
 Columns = Complex[np.ndarray, "n columns"]
 
-_MOST_REFINEMENTS = 12
-_SETTLED = 1e-15  # a correction, relative to the solution
-_ACCEPTED = 1e-12
+_MOST_REFINEMENTS = 12  # enough for all digits, as each step gains over one or calls GMRES
+_LEAST_GAIN = 16  # a step that shrinks the correction by less has stalled
+# Corrections, relative to the solution: a few eps; and what will do if no step gains any more.
+_SETTLED, _ACCEPTED = 1e-15, 1e-12
+_GMRES_TOLERANCE = 1e-6  # it only finds a correction, so two or three reach rounding
 
 
 class _Pair(NamedTuple):
@@ -58,10 +61,9 @@ class HarmonicPencil:
         rows, columns = equilibration(sizes)
         self._rows, self._columns = rows[:, None], columns[:, None]
         scaled = [A * self._rows * columns for A in matrices]
-        self._slices = [
-            [SlicedMatrix.of(A, count=2) for A in each] for each in (scaled, [A.T for A in scaled])
-        ]
-        self._rough = _rough_solver(
+        sliced = partial(SlicedMatrix.of, count=2)
+        self._slices = [sliced(A) for A in scaled], [sliced(A.T) for A in scaled]
+        self._unrefined = _plain_solver(
             scaled[2] - frequency**2 * scaled[0] + 1j * frequency * scaled[1]
         )
 
@@ -86,11 +88,11 @@ class HarmonicPencil:
         return M.times_i(self.frequency).plus(D).times_i(self.frequency).plus(K)
 
     def _refined(self, side: _Pair, transposed: bool) -> Columns:
-        x, last = self._rough(np.add(*side), transposed), 1.0
+        x, last = self._unrefined(np.add(*side), transposed), 1.0
         for _ in range(_MOST_REFINEMENTS):
-            step = self._rough(np.add(*side.plus(self._image(-x, transposed))), transposed)
+            step = self._unrefined(np.add(*side.plus(self._image(-x, transposed))), transposed)
             size = np.max(abs(step).max(axis=0) / (abs(x).max(axis=0) + np.finfo(float).tiny))
-            stalled = not size < last / 16
+            stalled = not size < last / _LEAST_GAIN
             if size <= _SETTLED or (stalled and size <= _ACCEPTED):
                 return x + step
             x, last = x + (self._accelerated(step, transposed) if stalled else step), size
@@ -100,15 +102,15 @@ class HarmonicPencil:
         """Rounding in the factors may misplace a few sharp resonances, which GMRES puts right."""
 
         def preconditioned(x: np.ndarray) -> Columns:
-            return self._rough(np.add(*self._image(x.reshape(-1, 1), transposed)), transposed)
+            return self._unrefined(np.add(*self._image(x.reshape(-1, 1), transposed)), transposed)
 
         n = len(steps)
         operator = scipy.sparse.linalg.LinearOperator((n, n), preconditioned, dtype=complex)  # pyright: ignore
-        solved = (scipy.sparse.linalg.gmres(operator, b, rtol=1e-6, maxiter=1)[0] for b in steps.T)
-        return np.column_stack(list(solved))
+        gmres = partial(scipy.sparse.linalg.gmres, operator, rtol=_GMRES_TOLERANCE, maxiter=1)
+        return np.column_stack([gmres(b)[0] for b in steps.T])
 
 
-def _rough_solver(P: HostMatrix) -> Callable[[Columns, bool], Columns]:
+def _plain_solver(P: HostMatrix) -> Callable[[Columns, bool], Columns]:
     if isinstance(P, np.ndarray):
         factors = scipy.linalg.lu_factor(P, check_finite=False)
         return lambda b, trans: scipy.linalg.lu_solve(factors, b, int(trans), check_finite=False)

@@ -28,6 +28,12 @@ from .units import sinkhorn_factors
 
 _Layout = tuple[tuple[tuple[int, ...], np.dtype], ...]  # the shape and type of each packed array
 
+_HASH_WORDS = 8  # those of SHA-256
+# The cache leaves most of the memory to the work. Below 64 MiB it does not ask how much there is.
+_MEMORY_SHARE, _SMALL_CACHE = 1 / 5, 2**26
+_SCALES_SETTLED = 0.2  # pivoting needs the scales only roughly
+_SYMMETRIC = 1e-10  # a relative difference that rounding in the assembly explains
+
 
 class HostPencil(eqx.Module):
     """The sums Σ weights[j] matrices[j], each factorised when it is first solved with.
@@ -39,7 +45,7 @@ class HostPencil(eqx.Module):
     matrices: tuple[Matrix, ...]
     # The hash and then the entries, in one array: each argument of a callback costs as much as a
     # small solve.
-    parcel: Int32[Array, " words"]
+    packed: Int32[Array, " words"]
     layout: _Layout = eqx.field(static=True)
     keep: int = eqx.field(static=True)
 
@@ -49,7 +55,7 @@ class HostPencil(eqx.Module):
         self.layout = tuple((array.shape, array.dtype) for array in entries)
         words = jnp.concatenate([array.ravel().view(jnp.int32) for array in entries])
         digest = on_host(partial(_hash, self.layout), jnp.zeros(_HASH_WORDS, jnp.int32), words)
-        self.parcel = jnp.concatenate([digest, words])
+        self.packed = jnp.concatenate([digest, words])
 
     def solve(
         self,
@@ -59,13 +65,13 @@ class HostPencil(eqx.Module):
     ) -> Inexact[Array, "sums n columns"]:
         """A solve with each row of weights; NaN where that sum is singular."""
         fixed = jax.lax.stop_gradient(weights)
-        members = _members(fixed, self.parcel[:_HASH_WORDS])
+        members = _members(fixed, self.packed[:_HASH_WORDS])
         header = jnp.hstack([jnp.full((len(fixed), 1), members, fixed.dtype), fixed])
         keep = self.keep * jax.local_device_count()  # the shards of a sweep share the cache
 
         def solve(transposed: bool, b: Array) -> Array:
             solver = partial(_solve, self.layout, keep, transposed, b.shape)
-            return on_host(solver, b, jnp.hstack([header, b.reshape(len(b), -1)]), self.parcel)
+            return on_host(solver, b, jnp.hstack([header, b.reshape(len(b), -1)]), self.packed)
 
         def matvec(x: Array) -> Array:
             return jax.vmap(partial(combine, self.matrices))(weights, x)
@@ -73,19 +79,19 @@ class HostPencil(eqx.Module):
         return linear_solve(matvec, rhs, partial(solve, False), partial(solve, True), refine)
 
     def column_scales(self, weights: Float[Array, " terms"]) -> Float[Array, " n"]:
-        """The relative sizes of the unknowns, by which this sum is balanced."""
+        """The relative sizes of the degrees of freedom, by which this sum is balanced."""
         n, layout = self.matrices[0].shape[0], self.layout
 
-        def scales(weights: np.ndarray, parcel: np.ndarray) -> np.ndarray:
-            return _equilibrate(n, weights, _unpack(layout, parcel))[1].astype(weights.dtype)
+        def scales(weights: np.ndarray, packed: np.ndarray) -> np.ndarray:
+            return _equilibrate(n, weights, _unpack(layout, packed))[1].astype(weights.dtype)
 
         like = jnp.zeros(n, weights.dtype)
-        return on_host(scales, like, jax.lax.stop_gradient(weights), self.parcel)
+        return on_host(scales, like, jax.lax.stop_gradient(weights), self.packed)
 
     def release(self, result: Array) -> Array:
         """`result`; once that is computed, the factors are freed."""
         after = jax.lax.stop_gradient(result).sum()
-        return result * on_host(_release, jnp.ones((), jnp.int8), self.parcel[:_HASH_WORDS], after)
+        return result * on_host(_release, jnp.ones((), jnp.int8), self.packed[:_HASH_WORDS], after)
 
 
 class _Factors(NamedTuple):
@@ -122,9 +128,9 @@ class _Cache:
                 self.size += sum(each.size for each in factors)
 
     def trim(self, count: int) -> None:
-        """Drop the oldest, down to `count` sets and a fifth of the memory."""
+        """Drop the oldest, down to `count` sets and its share of the memory."""
         with self._lock:
-            allowed = memory_limit() / 5 if self.size >= 2**26 else np.inf
+            allowed = _MEMORY_SHARE * memory_limit() if self.size >= _SMALL_CACHE else np.inf
             while self._sets and (len(self._sets) > count or self.size >= allowed):
                 self._drop(next(iter(self._sets)))
 
@@ -140,7 +146,6 @@ class _Cache:
             del self._by_hash[key[0]]
 
 
-_HASH_WORDS = 8
 _cache = _Cache()
 
 
@@ -173,10 +178,10 @@ def _entries(matrices: Sequence[Matrix]) -> tuple[Array, ...]:
     return jnp.concatenate(values), jnp.hstack(places).astype(jnp.int32)
 
 
-def _unpack(layout: _Layout, parcel: np.ndarray) -> list[np.ndarray]:
+def _unpack(layout: _Layout, packed: np.ndarray) -> list[np.ndarray]:
     entries, start = [], 4 * _HASH_WORDS
     for shape, dtype in layout:
-        entries.append(np.ndarray(shape, dtype, parcel.data, start))
+        entries.append(np.ndarray(shape, dtype, packed.data, start))
         start += entries[-1].nbytes
     return entries
 
@@ -198,16 +203,16 @@ def _solve(
     transposed: bool,
     shape: tuple[int, ...],
     given: np.ndarray,
-    parcel: np.ndarray,
+    packed: np.ndarray,
 ) -> np.ndarray:
     """Each row of `given` holds the size of the batch, a sum's weights and its right-hand side."""
     _, n, columns = shape
     weights, rhs = given[:, 1 : -n * columns], given[:, -n * columns :].reshape(shape)
-    key = (parcel[:_HASH_WORDS].tobytes(), (n, weights.dtype, weights.shape, weights.tobytes()))
+    key = (packed[:_HASH_WORDS].tobytes(), (n, weights.dtype, weights.shape, weights.tobytes()))
     factors = _cache.get(key)
     if factors is None:
         _cache.trim(keep * int(given[0, 0].real) - 1)
-        factors = _factorise_all(n, weights, _unpack(layout, parcel))
+        factors = _factorise_all(n, weights, _unpack(layout, packed))
         _cache.put(key, factors)
     with np.errstate(all="ignore"):
         solutions = [each.solve(b, transposed) for each, b in zip(factors, rhs, strict=True)]
@@ -221,10 +226,10 @@ def _equilibrate(n: int, weights: np.ndarray, entries: Sequence[np.ndarray]) -> 
         values, (terms, rows, columns) = entries
         values = abs(weights).astype(float).take(terms) * abs(values)
         sizes = scipy.sparse.coo_array((values, (rows, columns)), shape=(n, n))
-    left, right = sinkhorn_factors(sizes, 0.2)
+    left, right = sinkhorn_factors(sizes, _SCALES_SETTLED)
     # A symmetric matrix takes the sparse solver half the work. LAPACK's LU would gain nothing.
     wide = len(entries) > 1 and _narrow_width(n, *entries[1][1:]) is None
-    if wide and np.allclose(sizes @ right, right @ sizes, 1e-10, 0):
+    if wide and np.allclose(sizes @ right, right @ sizes, _SYMMETRIC, 0):
         left = right = np.sqrt(left) * np.sqrt(right)
     return [left, right]
 
@@ -271,7 +276,7 @@ def _sparse_factors(n: int, values: np.ndarray, rows: np.ndarray, columns: np.nd
         lu = factorise(scipy.sparse.csc_array((values, (rows, columns)), shape=(n, n)))
     except RuntimeError:
         return _SINGULAR
-    size = lu.nnz * (values.itemsize + 4)
+    size = lu.nnz * (values.itemsize + 4)  # each with a 32-bit index
     return _Factors(lambda b, trans: lu.solve(b, "T" if trans else "N"), size)
 
 

@@ -14,10 +14,15 @@ T = TypeVar("T")
 _latest: deque[tuple[Callable, np.ndarray, np.ndarray, Any]] = deque(maxlen=2)
 _lock = threading.Lock()
 
+_MESH_ROW_LENGTH = 12  # rows of chains and beams are mostly shorter, and those of solids far longer
+# The entries of whole blocks over those stored: with more, the fill costs what the ordering saves.
+_MOST_FILL = 1.7
+_LEAST_REACHED = 0.9  # the share of a node's blocks that its rows reach, as some rows cancel
+
 
 def is_mesh_like(matrix: Any) -> bool:
     """Whether it has the long rows of solids and shells, on which nested dissection pays."""
-    return matrix.nnz >= 12 * matrix.shape[0]
+    return matrix.nnz >= _MESH_ROW_LENGTH * matrix.shape[0]
 
 
 def analysed(analyse: Callable[[Any], T], matrix: sp.csr_array | sp.csc_array) -> T:
@@ -41,7 +46,7 @@ def forget_patterns() -> None:
 
 
 def with_whole_nodes(matrix: sp.csr_array) -> sp.csr_array:
-    """With zeros stored to fill each block, if the unknowns come as the three of each node.
+    """With zeros stored to fill each block, if the DOFs come as the three of each node.
 
     On a regular mesh many entries of K cancel. Whole blocks are ordered five times as fast, as one
     vertex each, and give K and every shift of it one pattern. The indices must be sorted.
@@ -52,7 +57,10 @@ def with_whole_nodes(matrix: sp.csr_array) -> sp.csr_array:
     blocks: Any = matrix.tobsr((3, 3))
     # A row that reaches few of its triple's blocks shows that the triples are not nodes.
     reached = np.count_nonzero(np.diff(matrix.indices // 3))
-    if not matrix.nnz < blocks.nnz <= 1.7 * matrix.nnz or reached < 0.9 * blocks.nnz / 3:
+    if (
+        not matrix.nnz < blocks.nnz <= _MOST_FILL * matrix.nnz
+        or 3 * reached < _LEAST_REACHED * blocks.nnz
+    ):
         return matrix
     blocks.sort_indices()
     return blocks.tocsr()

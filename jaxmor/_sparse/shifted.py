@@ -12,6 +12,9 @@ from .units import power_above
 Block = Float[np.ndarray, "n k"]
 
 _EPS = np.finfo(float).eps
+# On a diagonal near 1. A compliance as small as rounding lets multipliers be redundant and rows be
+# empty; a stiffness a little above rounding holds a mechanism without mass.
+_COMPLIANCE, _GROUNDING = 4 * _EPS, 16 * _EPS
 
 
 def symmetric_scales(M: sp.csr_array, K: sp.csr_array, shift: float) -> Float[np.ndarray, " n"]:
@@ -33,12 +36,11 @@ class ShiftedStiffness(NamedTuple):
     def of(cls, M: sp.csr_array, K: sp.csr_array, shift: float) -> "ShiftedStiffness":
         scales = symmetric_scales(M, K, shift)[:, None]
         scaled = sp.csr_array((K + shift * M) * scales * scales.T)
-        # A give as small as rounding lets multipliers be redundant, and rows be empty.
-        scaled = scaled - sp.diags_array(4 * _EPS * (scaled.diagonal() == 0))
+        scaled = scaled - sp.diags_array(_COMPLIANCE * (scaled.diagonal() == 0))
         try:
             return cls(scales, solver_for(scaled))
         except RuntimeError:  # a mechanism without mass, which no inertia force moves
-            return cls(scales, solver_for(scaled + 16 * _EPS * sp.eye_array(len(scales))))
+            return cls(scales, solver_for(scaled + _GROUNDING * sp.eye_array(len(scales))))
 
     def solve(self, forces: Block) -> Block:
         return self.scales * self.scaled_solve(self.scales * forces, False)

@@ -12,7 +12,7 @@ from .threads import ThreadedMatrix
 from .units import HostMatrix, power_above
 
 Columns = Float[np.ndarray, "n k"]
-Scales = Float[np.ndarray, "n 1"] | float
+Scales = Float[np.ndarray, "n 1"]
 
 # Slices are cut for at least this size, so that their last bit does not underflow.
 _LEAST_SIZE = np.finfo(float).tiny / np.finfo(float).eps
@@ -26,9 +26,9 @@ class SlicedMatrix(NamedTuple):
     bits: int
 
     @classmethod
-    def of(cls, A: HostMatrix, scales: Scales = 1.0, count: int = 1) -> "SlicedMatrix":
+    def of(cls, A: HostMatrix, scales: Scales | None = None, count: int = 1) -> "SlicedMatrix":
         """In `count` slices. `scales` are the units of the DOFs, as powers of two."""
-        A = A * np.transpose(scales)
+        A, scales = (A, np.ones((A.shape[1], 1))) if scales is None else (A * scales.T, scales)
         if isinstance(A, np.ndarray):
             bits = slice_bits(len(A), float)
             return cls(_sliced(A, abs(A).max(axis=1, keepdims=True), count, bits), scales, bits)

@@ -15,6 +15,7 @@ except ImportError:
     pymetis = None
 
 _DISSECTED_ROWS = 5000  # from which nested dissection repays its own cost
+_PIVOT_THRESHOLD = 0.01  # of its column: a lower one keeps more of the ordering, and risks growth
 
 
 class SuperLUFactors:
@@ -28,7 +29,7 @@ class SuperLUFactors:
             self._lu = splu(
                 columns if order is None else columns[order][:, order],
                 permc_spec="MMD_AT_PLUS_A" if order is None else "NATURAL",
-                diag_pivot_thresh=0.01 if pivoting else 0.0,
+                diag_pivot_thresh=_PIVOT_THRESHOLD if pivoting else 0.0,
                 options={"SymmetricMode": True},
             )
         except (MemoryError, RuntimeError) as error:

@@ -20,10 +20,12 @@ except ImportError:  # it has no build for this platform
 _LEAST_ROWS, _LEAST_ROW_LENGTH = 2000, 4
 
 _EPS = float(np.finfo(float).eps)
-_BACKWARD_ERROR = 64 * _EPS
+_BACKWARD_ERROR = 64 * _EPS  # about what a stable factorisation leaves in the long rows of a mesh
+_SKEW = 16 * _EPS  # what rounding leaves between the two products of a symmetric matrix
 # Refinement mends a solution but not the pivots' signs, which are those of a matrix this near.
 _COUNTING_ERROR = 1e-11
-_REFINEMENTS = 3
+_REFINEMENTS = 3  # factors that need more are better replaced
+_UNDERFLOW = 1e-290  # the solution for a smaller load may underflow to zero
 
 
 class Unreliable(Exception):
@@ -47,12 +49,12 @@ class SupernodalFactors:
         sums = sizes.sum(axis=0) + sizes.sum(axis=1)
         if not (np.isfinite(sums) & (sums > 0)).all():
             raise Unreliable
-        # Errors are judged with the unknowns in these units, and each equation by its own size.
+        # Errors are judged with the DOFs in these units, and each equation by its own size.
         self._units = sums**-0.5
         self._sizes = {"N": sizes @ self._units, "T": self._units @ sizes}
         probe = np.random.default_rng(0).uniform(-1, 1, len(sums)).astype(matrix.dtype)
         skew = matrix @ (self._units * probe) - (self._units * probe) @ matrix
-        self._symmetric = bool((abs(skew) <= 16 * _EPS * self._sizes["N"]).all())
+        self._symmetric = bool((abs(skew) <= _SKEW * self._sizes["N"]).all())
         del sizes
         self._factors = _factorised(with_whole_nodes(matrix), self._symmetric)
         self.nnz: int = self._factors.factor_nnz
@@ -96,7 +98,7 @@ class SupernodalFactors:
             if not (usual := np.isfinite(weights) & (weights > 0)).all():
                 # Only a load that is zero, or is not finite, may have such a solution.
                 odd = abs(loads[:, ~usual]).max(axis=0)
-                if (np.isfinite(odd) & ((odd > 1e-290) | ~np.isfinite(peaks[~usual]))).any():
+                if (np.isfinite(odd) & ((odd > _UNDERFLOW) | ~np.isfinite(peaks[~usual]))).any():
                     return np.inf
                 x, loads, weights = x[:, usual], loads[:, usual], weights[usual]
             mixed, load = (np.einsum("nk,k", block, weights) for block in (x, loads))

@@ -17,8 +17,9 @@ from jaxtyping import Float, Inexact
 T = TypeVar("T")
 Part = TypeVar("Part")
 
-_PARTS = 4
+_PARTS = 4  # memory limits these products, so more threads would gain little
 _LEAST_ENTRIES = 500_000  # fewer do not repay the start of a thread
+_DENSE_SPEEDUP = 4  # about so many dense entries take the time of a sparse one
 
 
 class ThreadedMatrix:
@@ -36,7 +37,7 @@ class ThreadedMatrix:
 def inner_products(
     rows: Float[np.ndarray, "m n"], columns: Float[np.ndarray, "n k"]
 ) -> Float[np.ndarray, "m k"]:
-    parts = _slices(rows.shape[1], rows.size // 4)
+    parts = _slices(rows.shape[1], rows.size // _DENSE_SPEEDUP)
     return np.sum(_each(lambda part: rows[:, part] @ columns[part], parts), axis=0)
 
 
@@ -47,7 +48,7 @@ def subtract_projection(block: Float[np.ndarray, "k n"], known: Float[np.ndarray
     def subtract(part: slice) -> None:
         block[:, part] -= shares @ known[:, part]
 
-    _each(subtract, _slices(known.shape[1], known.size // 4))
+    _each(subtract, _slices(known.shape[1], known.size // _DENSE_SPEEDUP))
 
 
 def for_each_column(

@@ -1,4 +1,4 @@
-"""One compiled optax loop, from several starts, that accepts only steps with a finite loss."""
+"""One compiled optax loop, from several initial points, that accepts only finite losses."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,32 +12,36 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._errors import ArgumentError
 from .._jax import compiled, either, is_traced, require_count
-from .progress import PROGRESS, Bar, advance, progress_bar
+from .progress import PROGRESS, STEP_GROWTH, Bar, advance, progress_bar
 
 Loss = Callable[[PyTree, PyTree], Float[Array, ""]]
 Optimizer = optax.GradientTransformation
 
+# An unstable point has no gradient, and moves this share of the way to the best one. A longer move
+# finds stability sooner, but loses the spread of the points.
+_APPROACH = 0.25
 
-class _Walker(NamedTuple):
+
+class _Search(NamedTuple):
     point: PyTree
     loss: Float[Array, ""]
     gradient: PyTree
     state: optax.OptState
-    stride: Float[Array, ""]  # halved by each rejected step
+    step_size: Float[Array, ""]  # halved by each rejected step
     best_point: PyTree
     best_loss: Float[Array, ""]
 
 
 def descend(
     loss: Loss,
-    starts: PyTree,
+    initial: PyTree,
     arguments: PyTree,
     optimizer: Optimizer,
     steps: int,
     patience: int,
     label: str | None,
 ) -> tuple[PyTree, Float[Array, " steps"]]:
-    """Each start's best point, best first, and the history of the least exp(loss).
+    """The best point of each search, best first, and the history of the least exp(loss).
 
     `loss(point, arguments)` is infinite where the model is unstable. The loop ends after `patience`
     steps without progress. It shows a bar if given a `label`.
@@ -47,11 +51,11 @@ def descend(
             f"optimizer must be an optax optimiser, such as optax.adam(0.1); got {optimizer!r}."
         )
     counts = require_count("steps", steps), require_count("patience", patience)
-    traced = is_traced((starts, arguments))
+    traced = is_traced((initial, arguments))
     if traced:
-        starts, arguments = lax.stop_gradient((starts, arguments))
+        initial, arguments = lax.stop_gradient((initial, arguments))
     with progress_bar(steps, None if traced else label) as bar:
-        points, history, taken = _loop(starts, arguments, bar, loss, optimizer, *counts)
+        points, history, taken = _loop(initial, arguments, bar, loss, optimizer, *counts)
         if not is_traced(history):
             history = jnp.asarray(np.asarray(history)[: int(taken)])
     return points, history
@@ -59,7 +63,7 @@ def descend(
 
 @compiled("loss", "optimizer", "steps", "patience")
 def _loop(
-    starts: PyTree,
+    initial: PyTree,
     arguments: PyTree,
     bar: Bar,
     loss: Loss,
@@ -68,18 +72,18 @@ def _loop(
     patience: int,
 ) -> tuple[PyTree, Float[Array, " steps"], Int[Array, ""]]:
     update = optax.with_extra_args_support(optimizer).update
-    dtype = jax.tree.leaves(starts)[0].dtype
+    dtype = jax.tree.leaves(initial)[0].dtype
 
     def objective(point: PyTree) -> Float[Array, ""]:
         return loss(point, arguments).astype(dtype)
 
-    def begin(point: PyTree) -> _Walker:
-        unknown, still = jnp.array(jnp.inf, dtype), jax.tree.map(jnp.zeros_like, point)
+    def begin(point: PyTree) -> _Search:
+        infinite, still = jnp.array(jnp.inf, dtype), jax.tree.map(jnp.zeros_like, point)
         state = optimizer.init(point)
-        return _Walker(point, unknown, still, state, jnp.ones((), dtype), point, unknown)
+        return _Search(point, infinite, still, state, jnp.ones((), dtype), point, infinite)
 
-    def move(walker: _Walker, leader: PyTree, first: Bool[Array, ""]) -> _Walker:
-        point, value, gradient, state, stride, best_point, best_loss = walker
+    def move(search: _Search, leader: PyTree, first: Bool[Array, ""]) -> _Search:
+        point, value, gradient, state, step_size, best_point, best_loss = search
         placed = jnp.isfinite(value)
         change, new_state = update(
             gradient,
@@ -89,9 +93,10 @@ def _loop(
             grad=gradient,
             value_fn=objective,
         )
-        trial = jax.tree.map(lambda x, dx: x + (stride * dx).astype(dtype), point, change)
-        # An unstable start has no gradient to follow: it walks towards the best one.
-        nearer = jax.tree.map(lambda x, y: x + jnp.where(first, 0, 0.25 * (y - x)), point, leader)
+        trial = jax.tree.map(lambda x, dx: x + (step_size * dx).astype(dtype), point, change)
+        nearer = jax.tree.map(
+            lambda x, y: x + jnp.where(first, 0, _APPROACH * (y - x)), point, leader
+        )
         trial = either(placed, trial, nearer)
         new_value, new_gradient = jax.value_and_grad(objective)(trial)
         finite = [jnp.isfinite(x).all() for x in jax.tree.leaves((new_value, new_gradient))]
@@ -100,8 +105,10 @@ def _loop(
         best = either(new_value < best_loss, (trial, new_value), (best_point, best_loss))
         point = either(accepted | ~placed, trial, point)
         state = either(accepted & placed, new_state, state)
-        stride = jnp.where(accepted | ~placed, jnp.minimum(1.25 * stride, 1), stride / 2)
-        return _Walker(point, value, gradient, state, stride, *best)
+        step_size = jnp.where(
+            accepted | ~placed, jnp.minimum(STEP_GROWTH * step_size, 1), step_size / 2
+        )
+        return _Search(point, value, gradient, state, step_size, *best)
 
     def step(carry: tuple) -> tuple:
         before, history, taken, idle = carry
@@ -113,12 +120,12 @@ def _loop(
         history = jnp.where(jnp.arange(steps + 1) >= taken, least, history)
         return after, history, taken + 1, jnp.where(progressed, 0, idle + 1)
 
-    start = jax.vmap(begin)(starts), jnp.zeros(steps + 1, dtype), jnp.int32(0), jnp.int32(0)
-    walkers, history, taken, _ = lax.while_loop(
+    start = jax.vmap(begin)(initial), jnp.zeros(steps + 1, dtype), jnp.int32(0), jnp.int32(0)
+    searches, history, taken, _ = lax.while_loop(
         lambda carry: (carry[2] <= steps) & (carry[3] < patience), step, start
     )
-    ranking = jnp.argsort(walkers.best_loss)
-    return jax.tree.map(lambda x: x[ranking], walkers.best_point), history, taken
+    ranking = jnp.argsort(searches.best_loss)
+    return jax.tree.map(lambda x: x[ranking], searches.best_point), history, taken
 
 
 def log_bound(bound: Float[Array, ""]) -> Float[Array, ""]:

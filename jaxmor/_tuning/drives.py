@@ -27,8 +27,8 @@ def with_best_drives(
 ) -> SecondOrderSystem:
     """The model with the B, X0 and V0 that minimise each channel's error. If `static`, B stays.
 
-    The squared error is quadratic in the start b̂: b̂ᵀQ̂b̂ - 2bᵀYb̂ + constant. A channel sets only the
-    positions or only the velocities of b̂, so it takes that half of Q̂b̂ = Yᵀb.
+    The squared error is quadratic in the initial state b̂: b̂ᵀQ̂b̂ - 2bᵀYb̂ + constant. A channel sets
+    only the positions or only the velocities of b̂, so it takes that half of Q̂b̂ = Yᵀb.
     """
     if model.order == 0:
         return model

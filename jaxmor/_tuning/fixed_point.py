@@ -23,11 +23,12 @@ from .._jax import compiled, epsilon, lapack
 from .._reduction.band_errors import factorised_model
 from .._reduction.error_system import model_errors
 from .._reduction.state.first_order import Projected, balanced_pair, projected_on, weighted_starts
-from .progress import PROGRESS, Bar, advance
+from .progress import PROGRESS, STEP_GROWTH, Bar, advance
 
-_LONGEST_STEP = 4
-# Before the first step the start is balanced roughly, measured, and balanced for its errors.
+_LONGEST_STEP = 4  # whole steps: overshooting speeds a slow convergence, and far more is rejected
+# Before the first step the model is balanced roughly, measured, and balanced for its errors.
 _PREPARATIONS = 2
+_WEAK_STATES = 0.625  # a power of eps: the ridge that lifts them above a balancing's resolution
 
 
 class Iterate(NamedTuple):
@@ -43,7 +44,7 @@ class Iterate(NamedTuple):
         return Projected(jnp.eye(len(self.states.A), dtype=self.V.dtype), self.states)
 
 
-class _Walk(NamedTuple):
+class _Search(NamedTuple):
     iterate: Iterate
     errors: Float[Array, "3"]
     history: Float[Array, "steps 3"]
@@ -56,48 +57,50 @@ class _Walk(NamedTuple):
 @compiled("steps", "patience")
 def iterate_to_optimum(
     observed: ObservedCore,
-    start: StateSpace,
+    initial: StateSpace,
     sizes: Float[Array, "3"],
     bar: Bar,
     steps: int,
     patience: int,
 ) -> tuple[Iterate, Float[Array, "steps 3"], Int[Array, ""]]:
     """Lower `sizes @ errors`. The last iterate, the errors after each step, and the steps taken."""
-    observed, start, sizes = lax.stop_gradient((observed, start, sizes))
+    observed, initial, sizes = lax.stop_gradient((observed, initial, sizes))
 
-    def step(walk: _Walk) -> _Walk:
-        preparing, rough, (own, V, W, rank) = walk.taken < 0, walk.taken < -1, walk.iterate
+    def step(search: _Search) -> _Search:
+        preparing, rough, (own, V, W, rank) = search.taken < 0, search.taken < -1, search.iterate
         target = projected_on(observed.core.states, V, W)
-        trial = moved(own, target, rank, jnp.where(preparing, 0, walk.length))
+        trial = moved(own, target, rank, jnp.where(preparing, 0, search.length))
         finite = jnp.isfinite(trial.A).all()
-        trial = trial._replace(A=jnp.where(finite, trial.A, start.A))
+        trial = trial._replace(A=jnp.where(finite, trial.A, initial.A))
         found, stable, _ = model_errors(observed, trial, finite, V)
         found = jnp.where(rough | ~stable, jnp.stack(observed.norms), jnp.stack(found))
-        better = preparing | stable & (sizes @ found < sizes @ walk.errors)
+        better = preparing | stable & (sizes @ found < sizes @ search.errors)
         iterate, errors = lax.cond(
             better,
             lambda: (_balanced(observed, trial, _weights(sizes, found), rough), found),
-            lambda: (walk.iterate, walk.errors),
+            lambda: (search.iterate, search.errors),
         )
         advance(bar, bound := sizes @ errors)
-        longer = jnp.where(preparing, 1, jnp.minimum(1.25 * walk.length, _LONGEST_STEP))
-        progressed = preparing | (bound < (1 - PROGRESS) * walk.mark)
-        return _Walk(
+        longer = jnp.where(preparing, 1, jnp.minimum(STEP_GROWTH * search.length, _LONGEST_STEP))
+        progressed = preparing | (bound < (1 - PROGRESS) * search.mark)
+        return _Search(
             iterate,
             errors,
-            jnp.where(jnp.arange(steps)[:, None] >= walk.taken, errors, walk.history),
-            jnp.where(better, longer, walk.length / 2),
-            walk.taken + 1,
-            jnp.where(progressed, 0, walk.idle + 1),
-            jnp.where(progressed, bound, walk.mark),
+            jnp.where(jnp.arange(steps)[:, None] >= search.taken, errors, search.history),
+            jnp.where(better, longer, search.length / 2),
+            search.taken + 1,
+            jnp.where(progressed, 0, search.idle + 1),
+            jnp.where(progressed, bound, search.mark),
         )
 
-    blank = jnp.zeros((len(observed.core.states.A), len(start.A)), sizes.dtype)
+    blank = jnp.zeros((len(observed.core.states.A), len(initial.A)), sizes.dtype)
     history, one = jnp.zeros((steps, 3), sizes.dtype), jnp.ones((), sizes.dtype)
-    begun = Iterate(start, blank, blank, jnp.int32(len(start.A)))
-    walk = _Walk(begun, history[0], history, one, jnp.int32(-_PREPARATIONS), jnp.int32(0), one)
-    walk = lax.while_loop(lambda walk: (walk.taken < steps) & (walk.idle < patience), step, walk)
-    return walk.iterate, walk.history, walk.taken
+    begun = Iterate(initial, blank, blank, jnp.int32(len(initial.A)))
+    search = _Search(begun, history[0], history, one, jnp.int32(-_PREPARATIONS), jnp.int32(0), one)
+    search = lax.while_loop(
+        lambda search: (search.taken < steps) & (search.idle < patience), step, search
+    )
+    return search.iterate, search.history, search.taken
 
 
 def moved(
@@ -125,9 +128,9 @@ def _weights(sizes: Float[Array, "3"], errors: Float[Array, "3"]) -> Float[Array
 def _balanced(
     observed: ObservedCore, model: StateSpace, weights: Float[Array, "3"], rough: Array
 ) -> Iterate:
-    """If `rough`, weak states are kept too: where a start's modes cancel, rounding hides them."""
+    """If `rough`, weak states are kept too: where a model's modes cancel, rounding hides them."""
     (P, X), (Q, Y) = _gramians(observed, model, weights)
-    P, Q = (x + jnp.diag(rough * epsilon(x) ** 0.625 * abs(jnp.diagonal(x))) for x in (P, Q))
+    P, Q = (x + jnp.diag(rough * epsilon(x) ** _WEAK_STATES * abs(jnp.diagonal(x))) for x in (P, Q))
     balancing = balanced_pair(P, Q)
     right, left = leading_bases(balancing, len(P))
     values, rank = balancing.spectrum.values, balancing.spectrum.rank
@@ -148,7 +151,7 @@ def _gramians(
         rule = band.rule(own.resolvent, times=1)
         reached = own.reached(rule, own_starts), full.reached(rule, starts)
         seen = band.seen(rule, own), band.seen(rule, full)
-        return [(integral(x, x), integral(whole, x)) for x, whole in (reached, seen)]
+        return [(integral(x, x), integral(of_core, x)) for x, of_core in (reached, seen)]
     small = model_dual(core, model)
     gramians, stable = [], small.stable & core.sound
     for full, part, side, own_side in (

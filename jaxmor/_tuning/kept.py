@@ -17,7 +17,7 @@ from .._reduction.kept import fitted_to, kept_model, side_by_side_with
 from .._reduction.reduce import with_rigid_count
 from .._reduction.result import PerProjection, Reduction
 from .._reduction.state.projection import with_both_outputs
-from .._reduction.truncation import held_unknowns
+from .._reduction.truncation import kept_coordinates
 from .._systems.channels import DRIVE_NAMES
 from .._systems.second_order import (
     MATRIX_NAMES,
@@ -31,34 +31,34 @@ from .result import Tuning
 
 
 def around_kept_modes(
-    improved: Callable[[Reduction], Tuning], solved: CoreGramians, start: Reduction, sizes: Sizes
+    improved: Callable[[Reduction], Tuning], solved: CoreGramians, initial: Reduction, sizes: Sizes
 ) -> Tuning:
-    """`improved` for the unknowns after the kept ones, with the core's kept modes put back."""
+    """`improved` for the coordinates after the kept ones, with the core's kept modes put back."""
     observed, core = solved.observed, solved.observed.core
-    kept, held = core.kept, held_unknowns(core)
+    kept, held = core.kept, kept_coordinates(core)
     if kept is None:
-        return improved(start)
+        return improved(initial)
     traced = ArgumentError(
         "Under jit or vmap, refine takes only rigid-body modes that D does not couple to the rest. "
         "Call it outside."
     )
     coupled = bool(concrete(kept.coupled) or False)
-    errors = errors_of(observed, start.model, foreign=True)[0]
+    errors = errors_of(observed, initial.model, foreign=True)[0]
     errors = raise_if(errors, kept.coupled != coupled, traced)
     first = bound(errors, sizes)
     unfit = UnstableError(
-        "refine needs a stable reduction that keeps this system's rigid-body and other lasting "
+        "refine needs a stable reduction that keeps this system's rigid-body and other kept "
         'modes. Reduce this system with formula="state" first.'
     )
     first = raise_if(first, ~jnp.isfinite(first), unfit)
     norms, estimated = restore_norms(core, observed.norms), solved.embedding.estimated
-    start = dataclasses.replace(start, errors=errors, norms=norms, estimated=estimated)
+    initial = dataclasses.replace(initial, errors=errors, norms=norms, estimated=estimated)
 
-    tuning = improved(_without_leading(start, held))
+    tuning = improved(_without_leading(initial, held))
     rest, own = tuning.reduction, kept_model(core, kept)
-    # Only where a damper couples the two parts can the start be the better one.
+    # Only where a damper couples the two parts can the initial model be the better one.
     if coupled and not tuning.bound < first:
-        return Tuning(start, first, jnp.minimum(tuning.history, first), None)
+        return Tuning(initial, first, jnp.minimum(tuning.history, first), None)
 
     def joined(part: SecondOrderSystem) -> SecondOrderSystem:
         if not jax.tree.leaves(drives(part)):
@@ -71,7 +71,7 @@ def around_kept_modes(
         def one(others: Array, whole: Array) -> Array:
             return jnp.hstack([basis[:, :held], others]) if whole.shape[1] else others
 
-        return jax.tree.map(one, bases, start.V)
+        return jax.tree.map(one, bases, initial.V)
 
     V, W = restore_bases(solved.embedding, own.V, own.W)
     Vv = jax.tree.map(jnp.zeros_like, rest.V) if rest.Vv is None and coupled else rest.Vv
@@ -81,7 +81,7 @@ def around_kept_modes(
         V=led_by(V, rest.V),
         W=led_by(W, rest.W),
         Vv=None if Vv is None else led_by(restore_bases(solved.embedding, own.Vv, own.W)[0], Vv),
-        rank=jax.tree.map(lambda rank, V: rank + held * (V.shape[1] > 0), rest.rank, start.V),
+        rank=jax.tree.map(lambda rank, V: rank + held * (V.shape[1] > 0), rest.rank, initial.V),
     )
     return Tuning(result, tuning.bound, jnp.minimum(tuning.history, first), None)
 
@@ -97,7 +97,7 @@ def _without_leading(reduction: Reduction, count: int) -> Reduction:
 
 
 def _with_room(model: SecondOrderSystem, count: int) -> SecondOrderSystem:
-    """With so many empty unknowns at its end."""
+    """With so many empty coordinates at its end."""
     size, matrices = model.order + count, {}
     for name in MATRIX_NAMES:
         if (matrix := getattr(model, name)) is not None:

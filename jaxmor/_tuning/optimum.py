@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._core import restore_errors
 from .._gramians.solved import CoreGramians
 from .._jax import concrete, either, epsilon, is_traced
-from .._reduction.bases import Aim
+from .._reduction.bases import OutputFit
 from .._reduction.padding import padded_widths
 from .._reduction.projection import Projection
 from .._reduction.result import Reduction
@@ -24,6 +24,10 @@ from .._systems.split import SplitSystem, each_part, parts
 from .fixed_point import iterate_to_optimum
 from .progress import progress_bar
 from .starts import first_order, truncations
+
+# What the way back to second order may lose before an optimiser is called in: a share of the error,
+# and a power of eps of the norm for its rounding.
+_LOST_SHARE, _LOST_POWER = 0.01, 0.375
 
 
 def at_optimum(
@@ -40,12 +44,12 @@ def at_optimum(
     models = list(parts(reduction.model))[: 3 if split else 1]
     traced = is_traced((observed, models, sizes))
     widths = padded_widths([m.order for m in models], observed.core.system.order, not traced)
-    of_whole_state, history = reduction.Vv is not None, [sizes[:0]]
+    of_first_order, history = reduction.Vv is not None, [sizes[:0]]
     reduction = _with_velocities(reduction)
     unfinished = [model.order > 0 for model in parts(reduction.model)]
 
     for index, (model, width) in enumerate(zip(models, widths, strict=True)):
-        # With fewer unknowns than driving columns, no first-order model has a second-order form.
+        # With fewer coordinates than input columns, no first-order model has a second-order form.
         columns = sum(column_counts(drives(model)))
         if not 0 < columns <= model.order:
             continue
@@ -56,16 +60,18 @@ def at_optimum(
         leading, weighted = truncations(
             solved, jnp.nan_to_num(weights), channel, model.order, width
         )
-        starts, reached = [first_order(observed, model, width), weighted], []
-        for start in starts if of_whole_state else [*starts, leading]:
+        guesses, reached = [first_order(observed, model, width), weighted], []
+        for guess in guesses if of_first_order else [*guesses, leading]:
             with progress_bar(steps, None if traced else label) as bar:
                 last, found, taken = jax.block_until_ready(
-                    iterate_to_optimum(observed, start, own_sizes, bar, steps, patience)
+                    iterate_to_optimum(observed, guess, own_sizes, bar, steps, patience)
                 )
             before, no = jnp.stack(reduction.errors), np.array(False)
             form = second_order(last.projected, last.rank, model.order, counted, no, no)
             if reduction.match_static and counted[0]:
-                form = with_outputs_for(Aim(jnp.nan_to_num(weights), True), observed.core, form)
+                form = with_outputs_for(
+                    OutputFit(jnp.nan_to_num(weights), True), observed.core, form
+                )
             projection = as_projection(observed, form, last.V, last.W)
             errors = restore_errors(observed.core, projection.errors, projection.stable)
             projection = restored(projection._replace(errors=errors), solved.embedding, model.order)
@@ -84,10 +90,11 @@ def at_optimum(
 
 
 def _falls_short(
-    reduction: Reduction, reached: Float[Array, "starts 3"], sizes: Float[Array, "3"]
+    reduction: Reduction, reached: Float[Array, "guesses 3"], sizes: Float[Array, "3"]
 ) -> bool:
     """Whether the way back is known to have lost more than rounding does."""
-    allowed = 1.01 * reached + epsilon(sizes) ** 0.375 * jnp.stack(reduction.norms)
+    allowed = (1 + _LOST_SHARE) * reached
+    allowed += epsilon(sizes) ** _LOST_POWER * jnp.stack(reduction.norms)
     known = concrete(jnp.stack(reduction.errors) @ sizes > jnp.min(allowed @ sizes))
     return known is not None and bool(known)
 

@@ -17,16 +17,19 @@ from .._reduction.formulas import checked_formula
 from .._reduction.methods import Split
 from .._reduction.reduce import reduce_core
 from .._reduction.result import with_labels_of
-from .._reduction.truncation import held_unknowns
+from .._reduction.truncation import kept_coordinates
 from .._systems.band import BandLike
 from .._systems.split import System
 from .descent import Optimizer, descend, log_bound
 from .result import Tuning, sizes_to_tune_for
 from .table import Table, relax, tabulate
 
-_FIRST_TABLE = 16
-# The logits of the starting shares: even, then each channel ahead, then each behind.
+_FIRST_TABLE = 16  # orders: it is doubled until the target is met, and each length compiles anew
+# The logits of the starting shares: even, then each channel ahead, then each behind. A lead of
+# 1.5 is about two thirds of the budget.
 _STARTS = np.vstack([np.zeros(3), 1.5 * np.eye(3), -1.5 * np.eye(3)])
+_PATIENCE = 30  # steps: as `refine` takes by default, and these are cheap
+_SMOOTHING = 1.0  # orders: the least that leaves no flat steps between whole ones
 
 
 def tune_orders(
@@ -52,7 +55,7 @@ def tune_orders(
 
     Args:
         system: The full model.
-        budget: The most unknowns of the three parts together.
+        budget: The most coordinates of the three parts together.
         target: The bound to meet.
         u_norm: The input's size, as for `Reduction.bound`. If none of `u_norm`, `z0` and `w0` is
             given, each channel has size 1.
@@ -115,11 +118,12 @@ def tune_orders(
     budget = budget or max(1, int(np.argmax(bounds <= np.asarray(target))))
     bounds, allocations = bounds[: budget + 1], allocations[: budget + 1]
 
-    if not np.isfinite(bounds[-1]) and (held := held_unknowns(solved.observed.core)):
+    if not np.isfinite(bounds[-1]) and (held := kept_coordinates(solved.observed.core)):
         driven = len(jax.tree.leaves(solved.controllability))
         raise ArgumentError(
-            f"The modes that are kept exactly take {held} unknowns in each of {driven} channels, "
-            f"so the budget must be at least {held * driven}. Raise it, or use jm.Combined."
+            f"The modes that are kept exactly take {held} coordinates in each of {driven} "
+            f"channels, so the budget must be at least {held * driven}. Raise it, or use "
+            "jm.Combined."
         )
     orders, history = allocations[-1], to_device(bounds.astype(table.input.dtype))
     if optimizer is not None:
@@ -157,10 +161,10 @@ def _by_descent(
     optimizer: Optimizer,
     steps: int,
 ) -> tuple[Int[np.ndarray, "3"], float, Float[Array, " steps"]]:
-    """Descend from each start, and keep the best whole orders next to where any of them ended."""
+    """Descend from several points, and keep the best whole orders next to where any one ended."""
     starts = _STARTS.astype(table.input.dtype)
     arguments = table, sizes, float(budget)
-    logits, history = descend(_relaxed_loss, starts, arguments, optimizer, steps, 30, None)
+    logits, history = descend(_relaxed_loss, starts, arguments, optimizer, steps, _PATIENCE, None)
     shares = np.exp(np.asarray(logits) - np.max(np.asarray(logits), axis=1, keepdims=True))
     floors = (budget * shares / shares.sum(axis=1, keepdims=True)).astype(int)
     limits = (floors[:, None] + np.array(list(np.ndindex(2, 2, 2)))).reshape(-1, 3)
@@ -181,4 +185,4 @@ def _relaxed_loss(
     logits: Float[Array, "3"], arguments: tuple[Table, Sizes, float]
 ) -> Float[Array, ""]:
     table, sizes, budget = arguments
-    return log_bound(relax(table, budget * jax.nn.softmax(logits), sizes, 1.0))
+    return log_bound(relax(table, budget * jax.nn.softmax(logits), sizes, _SMOOTHING))

@@ -15,14 +15,17 @@ Bar = Int[ArrayLike, ""] | None
 _bars: WeakValueDictionary[int, tqdm] = WeakValueDictionary()
 _bar_numbers = itertools.count()
 
-# A step counts as progress if it lowers the bound by this share.
+# A step counts as progress if it lowers the bound by this share, about the last printed digit.
 PROGRESS = 1e-4
+# A step's size is halved if it fails, and grows more slowly after a success, so that most succeed.
+STEP_GROWTH = 1.25
+_DELAY = 2  # seconds, so that a quick call shows no bar
 
 
 @contextlib.contextmanager
 def progress_bar(steps: int, label: str | None) -> Iterator[Bar]:
-    """It shows after two seconds, and never without a label."""
-    with tqdm(total=steps, desc=label, delay=2, leave=False, disable=not label) as bar:
+    """It never shows without a label."""
+    with tqdm(total=steps, desc=label, delay=_DELAY, leave=False, disable=not label) as bar:
         _bars[number := next(_bar_numbers)] = bar
         yield None if bar.disable else number
 

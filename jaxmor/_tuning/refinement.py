@@ -75,7 +75,7 @@ def refine(
             `formula="state"` gives: no symmetry, a Cv, and a `lift` that needs velocities. None
             does so for a reduction that has this form already.
         optimizer: An optax optimiser, such as `optax.adam(0.02)`, or None.
-        steps: The most steps of the iteration from each of its starts, and of the optimiser.
+        steps: The most steps of the iteration from each initial model, and of the optimiser.
         patience: Stop after this many steps without progress.
         progress: Show a bar on stderr, if the steps take over two seconds.
         solver: For the Gramians. None picks one.
@@ -84,8 +84,8 @@ def refine(
         band_hz: As for `reduce`. None takes the reduction's own band.
 
     Returns:
-        A `Tuning` that is never worse than the start, with its errors computed anew. V and W are
-            those of the optimum, and else stay those of the start.
+        A `Tuning` that is never worse than `reduction`, with its errors computed anew. V and W are
+            those of the optimum, and else stay as they were.
 
     Raises:
         ArgumentError: If `reduction` is no `Reduction`, or another argument is invalid.
@@ -159,7 +159,7 @@ def _refine(
         reduction, bounds, unfinished = at_optimum(solved, current, weights, *counts, label)
         best, history = (reduction.model, reduction.errors), lax.cummin(jnp.append(first, bounds))
         if optimizer is None:
-            # In a band, or with exact statics, the iteration only ends near an optimum.
+            # In a band, or with static gain matching, the iteration only ends near an optimum.
             near = static or solved.band_hz is not None
             optimizer, movable = _QUASI_NEWTON, movable if near else unfinished
     else:
@@ -205,7 +205,7 @@ def _better_drives(old: Assessed, new: Assessed) -> Assessed:
 
 
 def _no_change(model: SecondOrderSystem, movable: bool) -> Changes:
-    """One start, at the model itself."""
+    """One initial point, at the model itself."""
     names = ("D", "K", "B", "C", "Cv", "X0", "V0") if movable else ()
     return {k: jnp.zeros_like(x)[None] for k in names if (x := getattr(model, k)) is not None}
 

@@ -54,7 +54,7 @@ def _truncations(
 ) -> tuple[StateSpace, StateSpace]:
     """Singular values rank modes by their peaks, and the H2 norm by peak times root of bandwidth.
 
-    Multiplying the starts by the root of -A, half a derivative in time, makes up for that.
+    Multiplying the initial states by the root of -A, half a derivative in time, makes up for that.
     """
     V, W, _ = nested.leading
     size = V.shape[1] // 2

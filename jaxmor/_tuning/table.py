@@ -16,6 +16,7 @@ from .._jax import compiled, epsilon, raise_one_of, require_count
 from .._jax.matrices import to_device
 from .._reduction.bases import NestedBases, nested_bases
 from .._reduction.bound import Size, Sizes, bound, excitation
+from .._reduction.error_gramian import ROUNDINGS
 from .._reduction.formulas import checked_formula
 from .._reduction.truncation import model_of_order
 from .._systems.band import BandLike
@@ -140,7 +141,7 @@ def relaxed_bound(
 def relax(table: Table, orders: Array, sizes: Sizes, smoothing: ArrayLike) -> Float[Array, ""]:
     errors = jnp.stack(table)
     # Smaller errors have no derivative to speak of, and the logarithm would magnify that.
-    errors = jnp.maximum(errors, (8 * epsilon(errors)) ** 0.5 * errors[:, :1])
+    errors = jnp.maximum(errors, (ROUNDINGS * epsilon(errors)) ** 0.5 * errors[:, :1])
     index = jnp.arange(errors.shape[1])
     below = jnp.where(index <= index[:, None], lax.stop_gradient(errors)[:, None], jnp.inf)
     least = jnp.take_along_axis(errors, jnp.argmin(below, axis=-1), axis=1)

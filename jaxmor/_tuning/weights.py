@@ -22,7 +22,12 @@ from .._systems.split import System, as_single
 from .descent import Loss, Optimizer, descend, log_bound
 from .result import Tuning, sizes_to_tune_for
 
-_DEFAULT_OPTIMIZER = optax.adam(0.3)
+_DEFAULT_OPTIMIZER = optax.adam(0.3)  # a step changes a weight by about a third
+_ABSENT = 1e-3  # of the least, for a channel of size zero: negligible, with a finite logarithm
+# The bound is a staircase, with a step wherever one direction displaces another, so starting points
+# must be far apart. The lowest steps lie where one or two channels decide the basis. As
+# logarithms, these are a lead of four decades and a scatter of nearly two.
+_LEAD, _SCATTER = 9, 4
 
 
 def tune_weights(
@@ -45,12 +50,12 @@ def tune_weights(
 ) -> Tuning:
     """The stable `Combined` with the least bound found; never worse than equal weights.
 
-    An optax loop moves the weights' logarithms from several starts at once: equal weights, weights
+    An optax loop moves the weights' logarithms from several points at once: equal weights, weights
     that make the Gramians equally large, and points around those.
 
     Args:
         system: The full model.
-        order: The unknowns of the reduced model.
+        order: The number of coordinates of the reduced model.
         u_norm: The input's size, as for `Reduction.bound`. If none of `u_norm`, `z0` and `w0` is
             given, each channel has size 1.
         z0: One coefficient for each column of X0.
@@ -58,7 +63,7 @@ def tune_weights(
         formula: As for `Split`.
         optimizer: An optax optimiser. None is `optax.adam(0.3)`.
         steps: The most steps.
-        starts: The number of starts.
+        starts: The number of starting points.
         patience: Stop after this many steps without progress.
         progress: Show a bar on stderr, if the steps take over two seconds.
         solver: For the Gramians. None picks one.
@@ -120,16 +125,14 @@ def _starting_points(solved: CoreGramians, sizes: Sizes, count: int) -> Float[Ar
     def logarithm(each: Sequence[ArrayLike]) -> Array:
         values = jnp.array(each, Q.dtype)
         least = jnp.min(jnp.where(values > 0, values, jnp.inf))
-        return jnp.log(jnp.where(values > 0, values, jnp.nan_to_num(least, posinf=1) * 1e-3))
+        return jnp.log(jnp.where(values > 0, values, jnp.nan_to_num(least, posinf=1) * _ABSENT))
 
     # trace(PQ) is the sum of a channel's squared singular values.
     traces = [0.0 if P is None else jnp.sum(P.block * Q) for P in solved.controllability]
     normalised = -logarithm(traces)
     norms = solved.observed.norms
     shares = logarithm([norm * size for norm, size in zip(norms, sizes, strict=True)])
-    # The bound is a staircase, with a step wherever one direction displaces another, so starts
-    # must be far apart. The lowest steps lie where one or two channels decide the basis.
-    ahead = 9 * np.eye(3)
-    offsets = np.vstack([ahead, -ahead, 4 * np.random.RandomState(0).standard_normal((count, 3))])
+    ahead, scattered = _LEAD * np.eye(3), np.random.RandomState(0).standard_normal((count, 3))
+    offsets = np.vstack([ahead, -ahead, _SCATTER * scattered])
     named = jnp.stack([0 * shares, *(normalised + power * shares for power in range(3))])
     return jnp.concatenate([named, normalised + offsets.astype(Q.dtype)])[:count]

@@ -18,5 +18,5 @@ def test_the_check_corrects_the_norms_of_a_matrix_that_was_not_quite_decomposed(
     expected = [np.trace(b.T @ Q @ b) ** 0.5 for b in starts]
     for P in (None, controllability_gramians(core)):
         observed = with_observability(core, P)
-        assert observed.doubt > 1e-8
+        assert observed.error_estimate > 1e-8
         np.testing.assert_allclose(observed.norms, expected, rtol=1e-10)

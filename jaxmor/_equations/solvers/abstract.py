@@ -10,6 +10,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._jax import epsilon
 
+_SCHUR_ROUNDINGS = 16  # how far a Schur form may move an eigenvalue, in eps times the matrix's norm
+
 
 class Stability(enum.IntEnum):
     STABLE = 0
@@ -73,7 +75,7 @@ def rounding_margin(A: Float[Array, "N N"], moduli: Float[Array, " N"]) -> Float
     The cap spares slow, well-damped modes of stiff models, which a graded A does resolve.
     """
     eps = epsilon(A)
-    return jnp.minimum(16 * eps * jnp.max(jnp.sum(abs(A), axis=0)), eps**0.5 * moduli)
+    return jnp.minimum(_SCHUR_ROUNDINGS * eps * jnp.max(jnp.sum(abs(A), axis=0)), eps**0.5 * moduli)
 
 
 def margin_matrix(A: Float[Array, "N N"]) -> Float[Array, "N N"]:
@@ -82,7 +84,8 @@ def margin_matrix(A: Float[Array, "N N"]) -> Float[Array, "N N"]:
     With no eigenvalues at hand, the sizes of A's rows stand in for their moduli.
     """
     rows = jnp.sum(abs(A), axis=1)
-    return jnp.diag(rounding_margin(A, jnp.maximum(jnp.min(rows), 16 * epsilon(A) ** 0.5 * rows)))
+    moduli = jnp.maximum(jnp.min(rows), _SCHUR_ROUNDINGS * epsilon(A) ** 0.5 * rows)
+    return jnp.diag(rounding_margin(A, moduli))
 
 
 def classify(unstable: Bool[Array, "..."], marginal: Bool[Array, "..."]) -> Int[Array, ""]:

@@ -9,6 +9,11 @@ from ..schur import TiledSchur, eigenvalue_moduli, real_schur, tile
 from ..substitution import back_substitute
 from .abstract import AbstractSolver, Factorisation, classify, rounding_margin
 
+# The tiles' width, from each size up. Wider ones make the products faster and each tile slower.
+_TILE_WIDTHS = {0: 32, 512: 48, 1024: 64}
+_FEW_TILES = 2  # with which symmetry saves too little to repay its test
+_SKEW_ROUNDINGS = 16  # what products leave in a matrix that is symmetric in exact arithmetic
+
 
 class BartelsStewart(AbstractSolver):
     """One real Schur form, then back substitution by tiles, coupled through matrix products.
@@ -25,7 +30,8 @@ class BartelsStewart(AbstractSolver):
 
     def init(self, A: Float[Array, "N N"]) -> Factorisation:
         T, U = real_schur(A, self.host_schur)
-        state, basis = tile(T, U, 32 if len(A) < 512 else 48 if len(A) < 1024 else 64)
+        width = max(width for size, width in _TILE_WIDTHS.items() if len(A) >= size)
+        state, basis = tile(T, U, width)
         return Factorisation(state, schur_stability(A, T), basis, state.matrix)
 
     def transpose(self, state: TiledSchur) -> TiledSchur:
@@ -37,9 +43,9 @@ class BartelsStewart(AbstractSolver):
         return back_substitute(left, right, C, None)
 
     def compute_lyapunov(self, state: TiledSchur, C: Float[Array, "N N"]) -> Float[Array, "N N"]:
-        if len(state.triangles) <= 2:
+        if len(state.triangles) <= _FEW_TILES:
             return self.compute(state, state, C)
-        skew = jnp.max(abs(C - C.T)) > 16 * epsilon(C) * jnp.max(abs(C))
+        skew = jnp.max(abs(C - C.T)) > _SKEW_ROUNDINGS * epsilon(C) * jnp.max(abs(C))
         return back_substitute(state, state, C, ~batch_any(skew))
 
 

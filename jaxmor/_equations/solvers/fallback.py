@@ -11,6 +11,8 @@ from ..decomposition import decompose, into_bases, out_of_bases, sylvester
 from .bartels_stewart import BartelsStewart
 from .squared_smith import Square, SquaredSmith, solve_by_squaring
 
+_BACKWARD_ERROR = 8  # in eps: about what the Schur forms leave, so they would do no better
+
 
 class SmithOrSchur(SquaredSmith):
     """`SquaredSmith`; or the host's Schur forms, if its residual is above theirs."""
@@ -32,6 +34,6 @@ def _solve(L: Square, R: Array | None, C: Float[Array, "N R"]) -> Float[Array, "
 
     Y, other = solve_by_squaring(L, R, C), L if R is None else R
     norm = lambda X: jnp.max(jnp.sum(abs(X), axis=1))  # noqa: E731
-    allowed = 8 * epsilon(C) * ((norm(L) + norm(other.T)) * norm(Y) + norm(C))
+    allowed = _BACKWARD_ERROR * epsilon(C) * ((norm(L) + norm(other.T)) * norm(Y) + norm(C))
     missed = ~(norm(L @ Y + Y @ other.T + C) <= allowed) & jnp.isfinite(C).all()
     return lax.cond(batch_any(missed), by_schur, lambda: Y)

@@ -20,7 +20,7 @@ class Kronecker(AbstractSolver):
 
     Args:
         max_unknowns: The most entries of a solution. The default is a Lyapunov equation of size 64
-            (a system with 32 unknowns) and a matrix of 128 MiB.
+            (a system with 32 degrees of freedom) and a matrix of 128 MiB.
 
     Raises:
         ArgumentError: If `max_unknowns` is not a whole number of at least 1.
@@ -40,6 +40,7 @@ class Kronecker(AbstractSolver):
         state = _State(A, lapack.lu(self._operator(A, A)), False)
         # Lyapunov's theorem: A is stable exactly if this solution is positive definite.
         X = self.compute_lyapunov(state, margin_matrix(A))
+        # An entry of 1/2 stands for a decay rate that equals the margin.
         marginal = ~(jnp.max(abs(X)) < 0.5)
         definite = jnp.isfinite(lapack.cholesky(X)).all()
         return Factorisation(state, classify(~marginal & ~definite, marginal))

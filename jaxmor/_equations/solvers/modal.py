@@ -15,6 +15,7 @@ from .default import PlatformDefault, PlatformForm
 from .squared_smith import solve_by_squaring
 
 _MOST_COLUMNS = 6  # for the shortcut, whose program grows with each
+_MODAL_ROUNDINGS = 64  # what the turn to modes may leave in a damping, in eps times A's entries
 
 
 class _Oscillators(NamedTuple):
@@ -35,7 +36,7 @@ class Modal(AbstractSolver):
     def init(self, A: Float[Array, "N N"]) -> Factorisation:
         frequency, damping = jnp.diagonal(A, 1)[::2], -jnp.diagonal(A)[1::2]
         eps = epsilon(A)
-        margin = jnp.minimum(64 * eps * jnp.max(abs(A)), eps**0.5 * frequency)
+        margin = jnp.minimum(_MODAL_ROUNDINGS * eps * jnp.max(abs(A)), eps**0.5 * frequency)
         unstable = (damping < -margin) | (jnp.diagonal(A, -1)[::2] > 0)
         stability = classify(unstable, ~(damping > margin))
         return Factorisation(_Oscillators(frequency, damping), stability)

@@ -14,6 +14,8 @@ Square = Float[Array, "N N"]
 
 # Each pass multiplies the error by that of the first, so these recover from a loss of 14 digits.
 _MOST_PASSES = 8
+_UNSETTLED = 0.01  # a last correction above this share leaves not even two digits
+_DECAYED = 1 / 4  # of the root of eps: a margin, as the terms that follow add up
 
 
 class SquaredSmith(AbstractSolver):
@@ -73,7 +75,7 @@ def _shift(A: Square) -> Float[Array, ""]:
 
 def _has_decayed(norm: Float[Array, ""]) -> Bool[Array, ""]:
     """The next term has the square of this norm, which is below rounding."""
-    return norm < epsilon(norm) ** 0.5 / 4
+    return norm < epsilon(norm) ** 0.5 * _DECAYED
 
 
 def _goes_on(norm: Float[Array, ""], steps: Int[Array, ""] | int) -> Bool[Array, ""]:
@@ -138,4 +140,4 @@ def solve_by_squaring(L: Square, R: Array | None, C: Float[Array, "N R"]) -> Flo
         return batch_any(rough) & (passes < _MOST_PASSES)
 
     Y, change, _ = lax.while_loop(unsettled, refined, (jnp.zeros_like(C), jnp.ones_like(shift), 0))
-    return jnp.where(change < 0.01, Y, jnp.nan)  # else not even its first digits have settled
+    return jnp.where(change < _UNSETTLED, Y, jnp.nan)

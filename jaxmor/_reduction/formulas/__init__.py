@@ -15,7 +15,7 @@ FORMULAS: list[AbstractFormula] = [
     state.State(),
 ]
 NAMES = tuple(formula.name for formula in FORMULAS)
-TRIED_BY_BEST = tuple(formula.name for formula in FORMULAS if not formula.whole_state)
+TRIED_BY_BEST = tuple(formula.name for formula in FORMULAS if not formula.first_order)
 
 
 def named_formula(name: str) -> AbstractFormula:

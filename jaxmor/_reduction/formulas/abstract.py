@@ -13,7 +13,7 @@ Balancings = tuple[Balancing, Balancing]  # that whose right vectors are V; whos
 
 
 class Bases(NamedTuple):
-    """x ≈ V x̂, and the equations are multiplied by Wᵀ. A start x₀ becomes (ZᵀV)⁻¹Zᵀx₀."""
+    """x ≈ V x̂, and the equations are multiplied by Wᵀ. An initial x₀ becomes (ZᵀV)⁻¹Zᵀx₀."""
 
     V: Basis
     W: Basis
@@ -25,12 +25,12 @@ class AbstractFormula(abc.ABC):
 
     name: ClassVar[str]
     # Bases of the first-order state have twice the rows and columns. "best" leaves them out.
-    whole_state: ClassVar[bool] = False
+    first_order: ClassVar[bool] = False
     one_sided: ClassVar[bool] = False  # whether W is V
 
     @property
-    def values_per_unknown(self) -> int:
-        return 2 if self.whole_state else 1
+    def values_per_coordinate(self) -> int:
+        return 2 if self.first_order else 1
 
     @abc.abstractmethod
     def balance(self, blocks: Blocks) -> Balancings:

@@ -1,4 +1,4 @@
-"""The paper's formula to the letter: the SVD of SᵀR with no M, and starts Wᵀx₀.
+"""The paper's formula to the letter: the SVD of SᵀR with no M, and initial conditions Wᵀx₀.
 
 Przybilla, Pontes Duff and Benner, "Model reduction for second-order systems with inhomogeneous
 initial conditions".

@@ -1,4 +1,4 @@
-"""Positions and velocities together: ordinary balanced truncation, to twice the order.
+"""Positions and velocities together: first-order balanced truncation, to twice the order.
 
 Moore, "Principal component analysis in linear systems" (1981). `_reduction/state/` returns the
 result to second-order form.
@@ -13,7 +13,7 @@ from .abstract import AbstractFormula, Balancings, Basis
 
 class State(AbstractFormula):
     name = "state"
-    whole_state = True
+    first_order = True
 
     def balance(self, blocks: Blocks) -> Balancings:
         both = blocks.balance(blocks.P.state, blocks.Q.state)

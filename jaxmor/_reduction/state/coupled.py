@@ -1,4 +1,4 @@
-"""Second-order coordinates for any number of driving columns, from a guess at the velocities."""
+"""Second-order coordinates for any number of input columns, from a guess at the velocities."""
 
 from typing import NamedTuple
 
@@ -7,10 +7,16 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._dynamics.standard_form import interleave
+from ..._equations.balancing import TIE_POWER
 from ..._equations.scattered import scattered
 from ..._jax import epsilon, lapack
 from .first_order import FilledModel
 from .oscillators import unit_columns
+
+_ZERO = 0.75  # as a power of eps: a smaller singular value of unit columns is rounding
+# A guess that is nearly normal to an input spoils the derivative, and at last misses that input.
+# It counts as ill conditioned from about this cosine down.
+_LEAST_COSINE = 0.01
 
 
 class Velocities(NamedTuple):
@@ -21,22 +27,22 @@ class Velocities(NamedTuple):
     condition: Float[Array, ""]
 
 
-def independent_pushes(model: FilledModel) -> tuple[Float[Array, "R k"], Float[Array, " k"]]:
-    """Orthonormal columns of the pushes' span, then zeros; and the pushes' singular values."""
-    pushes = unit_columns(model.pushes)[0]
-    _, values, right = lapack.svd(lax.stop_gradient(pushes))
-    return pushes @ (right.T * jnp.where(values > epsilon(values) ** 0.75, 1 / values, 0)), values
+def independent_inputs(model: FilledModel) -> tuple[Float[Array, "R k"], Float[Array, " k"]]:
+    """An orthonormal basis of the input columns, then zeros; and their singular values."""
+    inputs = unit_columns(model.inputs)[0]
+    _, values, right = lapack.svd(lax.stop_gradient(inputs))
+    return inputs @ (right.T * jnp.where(values > epsilon(values) ** _ZERO, 1 / values, 0)), values
 
 
 def velocities(
-    model: FilledModel, pushes: Float[Array, "R k"], guess: Float[Array, "R r"]
+    model: FilledModel, inputs: Float[Array, "R k"], guess: Float[Array, "R r"]
 ) -> Velocities:
-    """The pushes and the part of the guess that is normal to them, the slowest direction first."""
+    """The inputs and the part of the guess that is normal to them, the slowest direction first."""
     A, guess = model.A, on_live_states(model, guess, half=1)
-    # Scaled to length 1, so that a guess nearly normal to a push leaves U well conditioned.
-    _, cosines, mix = lapack.svd(_finite(lax.stop_gradient(guess.T @ pushes)))
-    present = cosines > epsilon(A) ** 0.75
-    mixed = pushes @ mix.T * present
+    # Scaled to length 1, so that a guess nearly normal to an input leaves U well conditioned.
+    _, cosines, mix = lapack.svd(_finite(lax.stop_gradient(guess.T @ inputs)))
+    present = cosines > epsilon(A) ** _ZERO
+    mixed = inputs @ mix.T * present
     along, absent = guess.T @ mixed / jnp.where(present, cosines, 1), jnp.diag(~present)
     U = guess + (mixed - guess @ along) @ lapack.solve(along.T @ along + absent, along.T)
 
@@ -55,10 +61,9 @@ def velocities(
     # The form takes A X to lie in U's span. What rounding leaves over moves the slow poles.
     left_over = L @ lapack.solve(fixed_A, A @ X - U @ ((L @ A) @ (A @ X)))
     condition += jnp.max(abs(left_over * left_over.T)) / epsilon(A)
-    # A guess that is nearly normal to a push spoils the derivative, and at last misses that push.
-    condition += 0.01 / jnp.min(jnp.where(present, cosines, jnp.inf))
-    missed = lax.stop_gradient(pushes - U @ (U.T @ pushes))
-    condition += epsilon(A) ** -0.75 * jnp.max(abs(missed))
+    condition += _LEAST_COSINE / jnp.min(jnp.where(present, cosines, jnp.inf))
+    missed = lax.stop_gradient(inputs - U @ (U.T @ inputs))
+    condition += epsilon(A) ** -_ZERO * jnp.max(abs(missed))
     return Velocities(U, L, jnp.where(jnp.isnan(condition), jnp.inf, condition))
 
 
@@ -69,10 +74,12 @@ def state_basis(model: FilledModel, found: Velocities) -> Float[Array, "R R"]:
     """
     A, (U, L, _) = model.A, found
     of_U, of_L = (gram - lax.stop_gradient(gram) for gram in (U.T @ U, L @ L.T))
-    squares = lax.stop_gradient(jnp.sum(L**2, axis=1))
-    gaps = squares - squares[:, None]
-    apart = abs(gaps) > epsilon(A) ** 0.375 * (squares + squares[:, None])
-    F = jnp.where(apart, (of_L + squares[:, None] * of_U) / jnp.where(apart, gaps, 1), -of_U / 2)
+    squared_lengths = lax.stop_gradient(jnp.sum(L**2, axis=1))
+    gaps = squared_lengths - squared_lengths[:, None]
+    apart = abs(gaps) > epsilon(A) ** TIE_POWER * (squared_lengths + squared_lengths[:, None])
+    F = jnp.where(
+        apart, (of_L + squared_lengths[:, None] * of_U) / jnp.where(apart, gaps, 1), -of_U / 2
+    )
     U, L = U + U @ F, L - F @ L
     return states_of(model, A @ U - U @ ((L @ A) @ (A @ U)), U)
 

@@ -17,6 +17,10 @@ from ..._gramians.lyapunov import own_gramian
 from ..._jax import lapack, safe_sqrt
 from ..._systems.channels import Channels, side_by_side
 
+# Spare and idle poles are distinct, and lie in ranges of their own beyond the model's: from 1 to 3
+# times a bound on those, and from 8 to 9 times it.
+_SPARE_SPREAD, _IDLE_FROM = 2, 8
+
 
 class Projected(NamedTuple):
     """E z' = A z, whose leading parts are the smaller models."""
@@ -59,8 +63,8 @@ class FilledModel(NamedTuple):
 
     A: Float[Array, "R R"]
     C: Float[Array, "outputs R"]
-    starts: Float[Array, "R columns"]  # of all channels
-    pushes: Float[Array, "R columns"]  # zero for a channel that does not count
+    starts: Float[Array, "R columns"]  # the initial states of all channels
+    inputs: Float[Array, "R columns"]  # the input columns; zero for a channel that does not count
     rows: Float[Array, "R R"]  # from the projected equations to these
     live: Bool[Array, " R"]  # whether a state is not idle
 
@@ -68,33 +72,34 @@ class FilledModel(NamedTuple):
 def filled(
     projected: Projected,
     kept: Int[Array, ""],
-    unknowns: Int[Array, ""],
+    coordinates: Int[Array, ""],
     counted: Bool[ArrayLike, "3"],
 ) -> FilledModel:
-    """The leading `kept` states, and spare ones up to twice `unknowns`.
+    """The leading `kept` states, and spare ones up to twice `coordinates`.
 
     A spare state is driven, which makes a first-order lag the second-order (s + b)/(s + a)(s + b).
     """
     E, (A, C, starts) = projected
     (starts, owners), index = side_by_side(starts), jnp.arange(len(E))
-    own, live = index < kept, index < 2 * unknowns
+    own, live = index < kept, index < 2 * coordinates
     rows, spare = projected.leading_inverse(kept), live & ~own
     A, starts = rows @ jnp.where(own, A, 0), rows @ starts
 
     beyond = 2 * power_of_two(jnp.maximum(*(jnp.max(jnp.sum(abs(A), axis)) for axis in (0, 1))))
-    rates = beyond * (1 + 2 * (index - kept) / jnp.maximum(2 * unknowns - kept, 1)).astype(A.dtype)
+    spread = _SPARE_SPREAD * (index - kept) / jnp.maximum(2 * coordinates - kept, 1)
+    rates = beyond * (1 + spread).astype(A.dtype)
     rates = jnp.where(spare, rates, 1)
     r = len(E) // 2
-    idle = np.kron(np.diag(8 + np.arange(r) / r), [[0, 1], [-1, -1]]).astype(A.dtype)
+    idle = np.kron(np.diag(_IDLE_FROM + np.arange(r) / r), [[0, 1], [-1, -1]]).astype(A.dtype)
 
     mixing = jnp.where(spare[:, None] & own, scattered(A.shape, 0, A.dtype), 0)
-    pushes = jnp.where(owners[1], A @ starts, starts)
-    added = mixing @ pushes
+    inputs = jnp.where(owners[1], A @ starts, starts)
+    added = mixing @ inputs
     return FilledModel(
         A - jnp.diag(spare * rates) + jnp.where(live[:, None], 0, beyond * idle),
         jnp.where(own, C, 0),
         starts + jnp.where(owners[1], -added / rates[:, None], added),
-        jnp.where((owners & jnp.asarray(counted)[:, None]).any(axis=0), pushes + added, 0),
+        jnp.where((owners & jnp.asarray(counted)[:, None]).any(axis=0), inputs + added, 0),
         rows + mixing @ rows,
         live,
     )

@@ -1,4 +1,4 @@
-"""A stable model of the whole state in a band, where balanced truncation does not give one.
+"""A stable first-order model in a band, where balanced truncation does not give one.
 
 Its unstable poles stand for weak or distant modes, and are mirrored in the imaginary axis. A pole
 very far out stands for a static flexibility, and is drawn in. The outputs are fitted anew later.
@@ -21,7 +21,7 @@ from ..._equations.solvers.default import PlatformDefault
 from ..._jax import compiled, either, epsilon, lapack
 from .first_order import Projected, balanced_model, projected_on, weighted_starts
 
-_FARTHEST = 300  # times the top of the band
+_FARTHEST = 300  # times the top of the band: a pole there is static in it, and A not yet stiff
 
 
 class Cut(NamedTuple):
@@ -34,8 +34,10 @@ class Cut(NamedTuple):
 
 
 @compiled()
-def stabilised(cut: Cut, band: InBand, weights: Float[Array, "3"], whole: Bool[Array, ""]) -> Cut:
-    """Balanced over all frequencies, as the way back to second order expects; unless `whole`."""
+def stabilised(
+    cut: Cut, band: InBand, weights: Float[Array, "3"], full_order: Bool[Array, ""]
+) -> Cut:
+    """Balanced over all frequencies, as second-order form expects; unless at the `full_order`."""
     (E, (A, C, starts)), own = cut.projected, jnp.arange(len(cut.projected.E)) < cut.states
     both, eye = own[:, None] & own, jnp.eye(len(E), dtype=E.dtype)
     rows = cut.projected.leading_inverse(cut.states)
@@ -48,7 +50,7 @@ def stabilised(cut: Cut, band: InBand, weights: Float[Array, "3"], whole: Bool[A
     right, left = leading_bases(balancing, len(A))
     states = jnp.minimum(cut.states, balancing.spectrum.rank)
     moved = Cut(cut.V @ right, cut.W @ rows.T @ left, projected_on(model, right, left), states)
-    return either(small.stable & ~whole, moved, cut)
+    return either(small.stable & ~full_order, moved, cut)
 
 
 def _with_poles_moved(A: Float[Array, "R R"], farthest: Float[Array, ""]) -> Float[Array, "R R"]:

@@ -19,15 +19,15 @@ class Oscillators(NamedTuple):
     U: Float[Array, "R r"]
     d: Float[Array, " r"]
     k: Float[Array, " r"]
-    shares: Float[Array, " r"]  # a single push of length 1 is U times these
+    shares: Float[Array, " r"]  # a single input column of length 1 is U times these
 
 
 def oscillators(model: FilledModel, pairs: PolePairs) -> Oscillators:
-    """Each one's velocity lies along its part of the push that excites both of its poles best."""
+    """Each one's velocity lies along its part of the input that excites both of its poles best."""
     basis, inverse, blocks = pairs
-    r, pushes = len(blocks), unit_columns(model.pushes)[0]
-    blends = pushes @ scattered((pushes.shape[1], 2), 1, pushes.dtype) / 2
-    parts = (inverse @ jnp.hstack([pushes, blends], dtype=inverse.dtype)).reshape(r, 2, -1)
+    r, inputs = len(blocks), unit_columns(model.inputs)[0]
+    blends = inputs @ scattered((inputs.shape[1], 2), 1, inputs.dtype) / 2
+    parts = (inverse @ jnp.hstack([inputs, blends], dtype=inverse.dtype)).reshape(r, 2, -1)
     turned = lax.stop_gradient(blocks @ parts)
     areas = abs(parts[:, 0] * turned[:, 1] - parts[:, 1] * turned[:, 0])
     part = jnp.take_along_axis(parts, jnp.argmax(areas, axis=1)[:, None, None], axis=2)[..., 0]

@@ -1,4 +1,4 @@
-"""The outputs of a model of the whole state: fitted over a band, or given the exact static gain."""
+"""The outputs of a first-order model: fitted over a band, or made to match the static gain."""
 
 import jax.numpy as jnp
 from jax import lax
@@ -15,7 +15,7 @@ from ..._gramians.lyapunov import own_gramian
 from ..._jax import compiled, epsilon, lapack
 from ..._systems.channels import one_by_one
 from ..band_errors import factorised_model
-from ..bases import Aim
+from ..bases import OutputFit
 from ..static import static_states, with_gain
 from .first_order import weighted_starts
 from .second_order import Realisation
@@ -23,20 +23,22 @@ from .second_order import Realisation
 Outputs = Float[Array, "outputs R"]
 
 # Powers of eps.
-_WEAK_STATE = 0.5  # a large ridge, so that the gain does not rest on states that are hardly reached
+_WEAK_STATE = 0.5  # a large ridge, so that the gain does not rest on states hardly reached
+# A gain is matched to half of its digits, or to what rounding leaves where its terms cancel.
+_MATCHED, _CANCELLED = 0.5, 0.75
 
 
 @compiled()
-def with_outputs_for(aim: Aim, core: Core, form: Realisation) -> Realisation:
+def with_outputs_for(fit: OutputFit, core: Core, form: Realisation) -> Realisation:
     """It is not `possible` if the static gain is out of reach."""
     first, possible = form.first, form.possible
     model = StateSpace(first.A, first.C, one_by_one(first.starts, core.states.starts))
     if core.band is None:
-        starts = weighted_starts(model.starts, aim.weights)
+        starts = weighted_starts(model.starts, fit.weights)
         C, gramian = first.C, own_gramian(decompose(first.A, PlatformDefault()), starts)
     else:
-        C, gramian = _fitted_over(core.band, core, model, aim.weights)
-    if aim.static:
+        C, gramian = _fitted_over(core.band, core, model, fit.weights)
+    if fit.static:
         count = len(C) // 2 if core.accelerations else len(C)  # an acceleration has no static gain
         rows, rest, shapes = core.states.C[:count], static_states(core), _static_shapes(core, form)
         plain = _with_least_change(C[:count], shapes, rows @ rest, gramian)
@@ -89,7 +91,8 @@ def _is_gain(
     eps, gain = epsilon(C), C @ rest
     seen, reached = jnp.linalg.norm(C, axis=1, keepdims=True), jnp.linalg.norm(rest, axis=0)
     sizes = jnp.minimum(seen * reached, jnp.max(abs(gain)))
-    return (abs(found - gain) <= eps**0.5 * sizes + eps**0.75 * seen * jnp.max(reached)).all()
+    allowed = eps**_MATCHED * sizes + eps**_CANCELLED * seen * jnp.max(reached)
+    return (abs(found - gain) <= allowed).all()
 
 
 def _with_least_change(

@@ -1,4 +1,4 @@
-"""From bases of the whole state to a second-order model and its errors."""
+"""From bases of the first-order state to a second-order model and its errors."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +24,12 @@ from ..projection import Projection, project
 from .first_order import projected_on
 from .in_band import Cut, stabilised
 from .outputs import with_outputs_for
-from .second_order import Realisation, driving_columns, second_order
+from .second_order import Realisation, input_columns, second_order
+
+# In a band, a model keeps this share of its states with no warning: its fitted outputs make up.
+_EXPECTED_IN_BAND = 0.75
+# A power of eps. Gramians square a basis's condition, so beyond this they lose half of the digits.
+_WORST_CONDITION = -0.25
 
 
 def project_state(
@@ -33,14 +38,14 @@ def project_state(
     order: Int[Array, ""] | int,
     counted: Bool[ArrayLike, "3"],
 ) -> Projection:
-    """The model of `order` unknowns, for the counted channels, padded to the width."""
+    """The model of `order` coordinates, for the counted channels, padded to the width."""
     if (kept := observed.core.kept) is None:
         return _of_stable_part(observed, nested, order, counted)
     rest = _of_stable_part(observed, nested, jnp.maximum(order - kept.held, 0), counted)
     result, n = _with_kept(observed, kept, rest, order), observed.core.system.order
     if nested.complete is None or (isinstance(order, int) and order < n):
         return result
-    return _whole_at_full_order(observed, nested, result, order)
+    return _core_at_full_order(observed, nested, result, order)
 
 
 @compiled()
@@ -57,15 +62,15 @@ def _with_kept(
 
 
 @compiled()
-def _whole_at_full_order(
+def _core_at_full_order(
     observed: ObservedCore, nested: NestedBases, result: Projection, order: Int[Array, ""] | int
 ) -> Projection:
-    """Kept apart, the two parts may need more unknowns than the core has."""
+    """Kept apart, the two parts may need more coordinates than the core has."""
     eye = jnp.eye(*result.V.shape, dtype=result.V.dtype)
     bases = Bases(eye, eye, eye)
-    whole = project(observed, nested._replace(leading=bases, complete=bases), len(eye))
-    whole = whole._replace(model=with_both_outputs(whole.model), Vv=jnp.zeros_like(eye))
-    return either(jnp.asarray(order >= len(eye)), whole, result)
+    exact = project(observed, nested._replace(leading=bases, complete=bases), len(eye))
+    exact = exact._replace(model=with_both_outputs(exact.model), Vv=jnp.zeros_like(eye))
+    return either(jnp.asarray(order >= len(eye)), exact, result)
 
 
 def with_both_outputs(model: SecondOrderSystem) -> SecondOrderSystem:
@@ -81,17 +86,16 @@ def _of_stable_part(
     counted: Bool[ArrayLike, "3"],
 ) -> Projection:
     """The model of twice `order` balanced states."""
-    core, band, aim = observed.core, observed.core.band, nested.aim
-    cut, whole, tied = _cut(core.states, nested, order, counted)
-    if band is not None and aim is not None:
-        cut = stabilised(cut, band, aim.weights, whole)
+    core, band, fit = observed.core, observed.core.band, nested.output_fit
+    cut, full_order, tied = _cut(core.states, nested, order, counted)
+    if band is not None and fit is not None:
+        cut = stabilised(cut, band, fit.weights, full_order)
     V, W, projected, states = cut
-    realisation = second_order(projected, states, order, counted, whole, tied)
-    # In a band the fit of the outputs makes up for a few.
-    expected = states if band is None else 3 * states // 4
+    realisation = second_order(projected, states, order, counted, full_order, tied)
+    expected = states if band is None else jnp.floor(_EXPECTED_IN_BAND * states)
     _warn_of_dropped_states(nested.singular_values, (states, expected), realisation.states)
-    if aim is not None:
-        realisation = with_outputs_for(aim, core, realisation)
+    if fit is not None:
+        realisation = with_outputs_for(fit, core, realisation)
     return _with_spectrum(as_projection(observed, realisation, V, W), realisation.states, nested)
 
 
@@ -115,13 +119,15 @@ def _cut(
 ) -> tuple[Cut, Bool[Array, ""], Bool[Array, ""]]:
     """At the full order the model is the core, unless a single column lets it be diagonal."""
     (V, W, _), states = nested.leading, jnp.minimum(2 * order, nested.rank).astype(jnp.int32)
-    whole = jnp.array(False)
+    full_order = jnp.array(False)
     if nested.complete is not None:
-        whole = (2 * order >= len(V)) & (driving_columns(full.starts, counted) > 1)
-        V, W = (jnp.where(whole, *pair) for pair in zip(nested.complete[:2], (V, W), strict=True))
-        states = jnp.where(whole, len(V), states)
+        full_order = (2 * order >= len(V)) & (input_columns(full.starts, counted) > 1)
+        V, W = (
+            jnp.where(full_order, *pair) for pair in zip(nested.complete[:2], (V, W), strict=True)
+        )
+        states = jnp.where(full_order, len(V), states)
     cut = Cut(V, W, projected_on(full, V, W), states)
-    return cut, whole, cuts_a_tie(nested.spectra[0], states)
+    return cut, full_order, cuts_a_tie(nested.spectra[0], states)
 
 
 @compiled()
@@ -152,7 +158,9 @@ def as_projection(
 
     V = jnp.where(jnp.arange(len(form.S)) < form.states, V, 0)
     states, lift = lifted = _lifted(observed, for_errors, form, V)
-    errors, stable, rough = model_errors(observed, states, form.possible, lift, resolve=resolve)
+    errors, stable, unresolved = model_errors(
+        observed, states, form.possible, lift, resolve=resolve
+    )
     positions = V[POSITIONS::2] @ form.S / core.frequencies[:, None]
     return Projection(
         model=model,
@@ -160,12 +168,12 @@ def as_projection(
         W=W[VELOCITIES::2] @ (form.S_inverse @ first.rows)[VELOCITIES::2].T,
         errors=errors,
         stable=stable,
-        rank=form.unknowns,
+        rank=form.coordinates,
         differentiable=form.smooth,
         singular_values=eye[0, :0],
         formula_index=jnp.int32(-1),
         Vv=positions[:, VELOCITIES::2],
-        rough=rough,
+        unresolved=unresolved,
         lifted=lifted,
     )
 
@@ -182,7 +190,7 @@ def _lifted(
     scales = interleave(frequencies[:, None], jnp.ones_like(frequencies)[:, None])
     # Oscillators whose responses cancel are exact enough, but their Gramians are not.
     gain = jnp.max(jnp.linalg.norm(S, axis=0) * jnp.linalg.norm(T, axis=1))
-    balanced = form.diagonal & (gain > epsilon(S) ** -0.25)
+    balanced = form.diagonal & (gain > epsilon(S) ** _WORST_CONDITION)
     S, T = either(balanced, 2 * [jnp.eye(len(S), dtype=S.dtype)], [S / scales.T, scales * T])
     starts = one_by_one(T @ first.starts, observed.core.states.starts)
     moving = StateSpace(T @ first.A @ S, first.C @ S, starts)

@@ -85,5 +85,5 @@ def test_a_large_model_with_no_proof_is_never_called_stable(tmp_path):
 
 
 def test_an_order_far_above_the_compression_s_is_refused():
-    with pytest.raises(jm.ArgumentError, match="far above the .* unknowns of the compression"):
+    with pytest.raises(jm.ArgumentError, match="far above the .* coordinates of the compression"):
         jm.reduce(chain(2100), jm.Combined(2000), solver=jm.Krylov(1e-3), band_hz=(0, 2))

@@ -256,7 +256,7 @@ def test_the_bases_give_the_ports():
         np.testing.assert_allclose(model.B, W.T @ system.B, atol=1e-12)
 
 
-def test_best_leaves_the_whole_state_out():
+def test_best_leaves_first_order_truncation_out():
     result = jm.reduce(MODAL, jm.Combined(4, formula="best"), solver=SCHUR)
     assert result.formula != "state" and result.Vv is None
 
