@@ -37,10 +37,8 @@ class ObservedCore(NamedTuple):
 def with_observability(core: Core, P: Channels[Gramian | None] | None = None) -> ObservedCore:
     """The controllability Gramians, if they are at hand, save the check an equation."""
     if core.band is not None:
-        Q, (norms, error_estimate, defect) = (
-            band_observability(core, core.band),
-            band_norms(core, core.band),
-        )
+        Q = band_observability(core, core.band)
+        norms, error_estimate, defect = band_norms(core, core.band)
     else:
         Q = observability_gramian(core)
         reached = None if P is None else Channels(*(each and each.solution for each in P))

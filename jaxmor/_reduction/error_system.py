@@ -134,10 +134,8 @@ def model_errors(
         side, fixed = lax.stop_gradient((small.into(model.C.T), small))
         seen = lyapunov(fixed, side @ side.T, valid)
         _, own_estimate, defect = checked_norms(model, fixed, seen, valid, jnp.int32(0))
-        error_estimate, valid = (
-            error_estimate + own_estimate,
-            valid & (defect != Defect.INACCURATE.value),
-        )
+        error_estimate = error_estimate + own_estimate
+        valid &= defect != Defect.INACCURATE.value
     starts, (model_starts, owners) = _shared_starts(core.states, model), side_by_side(model.starts)
     norms = jnp.stack(observed.norms)
     reached = None

@@ -25,9 +25,7 @@ from .formulas.abstract import Basis
 
 _GAIN_RIDGE = 0.875  # a power of eps: just above rounding, and enough for dependent inputs
 _GAIN_PASSES = 3  # each takes out most of what the ridge left of the last
-_METRIC_RIDGE = (
-    0.625  # a power of eps: well above Q's rounding, and too small to turn a seen vector
-)
+_METRIC_RIDGE = 0.625  # a power of eps: well above Q's rounding, and small beside what is seen
 _DEPENDENT = 1.6  # a power of eps: the squared share of a column that rounding may leave of it
 
 

@@ -79,13 +79,9 @@ def second_order(
     S, D, K, drives = lax.cond(choice.diagonal, diagonal, coupled, first, modal, inputs)
     live = first.live[::2, None]
     D, K = (jnp.where(live & live.T, matrix, 0) for matrix in (D, K))
-    smooth = (
-        (jnp.sum(input_values > epsilon(S) ** _DEPENDENT) == columns) | full_order | choice.diagonal
-    )
-    drives, counts = (
-        jnp.where(live, drives, 0),
-        (choice.states, choice.coordinates.astype(jnp.int32)),
-    )
+    independent = jnp.sum(input_values > epsilon(S) ** _DEPENDENT) == columns
+    smooth, drives = independent | full_order | choice.diagonal, jnp.where(live, drives, 0)
+    counts = choice.states, choice.coordinates.astype(jnp.int32)
     return Realisation(
         first, S, lapack.inv(S), D, K, drives, *counts, choice.diagonal, possible, smooth
     )
