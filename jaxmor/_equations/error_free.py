@@ -5,10 +5,9 @@ factors are split off as slices, few enough for their products to be exact (Ozak
 """
 
 import functools
-import itertools
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -29,23 +28,30 @@ def slice_bits(length: int, dtype: DTypeLike) -> int:
     return (np.finfo(dtype).nmant - _SPARE_BITS - (length - 1).bit_length()) // 2  # pyright: ignore
 
 
-def slices_of(values: Any, sizes: Any, count: int, bits: int) -> list[Any]:
-    """`count` slices, and what they leave. `sizes` are powers of two, above half the values."""
-    slices = []
-    for place in range(1, count + 1):
-        unit = sizes * 2.0 ** (-place * bits)
-        slices.append((values / unit).round() * unit)
-        values = values - slices[-1]
-    return [*slices, values]
+class Slices(NamedTuple):
+    """An array as a sum of slices and a small rest."""
+
+    terms: list[Any]  # the slices, and last the rest
+    tails: list[Any]  # the sum of the terms from each one on
+
+    @classmethod
+    def of(cls, values: Any, sizes: Any, count: int, bits: int) -> "Slices":
+        """`sizes` are powers of two, above half the values."""
+        slices, tails = [], [values]
+        for place in range(1, count + 1):
+            unit = sizes * 2.0 ** (-place * bits)
+            slices.append((tails[-1] / unit).round() * unit)
+            tails.append(tails[-1] - slices[-1])
+        return cls([*slices, tails[-1]], tails)
 
 
 def slice_products(
-    multiply: Callable[[Any, Any], Any], left: Sequence[Any], right: Sequence[Any]
+    multiply: Callable[[Any, Any], Any], left: Sequence[Any], right: Slices
 ) -> list[Any]:
-    """The product of two results of `slices_of`: an exact term for each slice, and a small rest."""
+    """The product with a left factor's `terms`: an exact term for each slice, and a small rest."""
 
     def total(lefts: Sequence[Any], rights: Sequence[Any]) -> Any:
         return functools.reduce(operator.add, map(multiply, lefts, rights))
 
-    exact = [total(left[: place + 1], right[place::-1]) for place in range(len(left) - 1)]
-    return [*exact, total(left, list(itertools.accumulate(right[::-1])))]
+    exact = [total(left[: place + 1], right.terms[place::-1]) for place in range(len(left) - 1)]
+    return [*exact, total(left, right.tails[::-1])]

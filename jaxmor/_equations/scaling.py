@@ -5,7 +5,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._jax import epsilon, lapack, valued_as
-from .error_free import slice_bits, slice_products, slices_of
+from .error_free import Slices, slice_bits, slice_products
 from .zeros import product
 
 # Rows of |A| that are formed at once, so as to stay in the cache; and the size that repays a loop.
@@ -122,6 +122,6 @@ def sliced_product(A: Float[Array, "rows n"], X: Float[Array, "n k"], slices: in
         power_of_two(jnp.max(abs(x), axis=axis, keepdims=True)) for x, axis in ((A, -1), (X, 0))
     )
     bits = slice_bits(len(X), X.dtype)
-    left, right = (slices_of(x, 1.0, slices, bits) for x in (A * (1 / rows), X * (1 / columns)))
-    terms = lax.optimization_barrier(slice_products(product, left, right))
+    left, right = (Slices.of(x, 1.0, slices, bits) for x in (A * (1 / rows), X * (1 / columns)))
+    terms = lax.optimization_barrier(slice_products(product, left.terms, right))
     return [term * rows * columns for term in terms]

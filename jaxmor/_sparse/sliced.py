@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float
 
-from .._equations.error_free import slice_bits, slice_products, slices_of
+from .._equations.error_free import Slices, slice_bits, slice_products
 from .threads import ThreadedMatrix
 from .units import HostMatrix, power_above
 
@@ -31,12 +31,13 @@ class SlicedMatrix(NamedTuple):
         A, scales = (A, np.ones((A.shape[1], 1))) if scales is None else (A * scales.T, scales)
         if isinstance(A, np.ndarray):
             bits = slice_bits(len(A), float)
-            return cls(_sliced(A, abs(A).max(axis=1, keepdims=True), count, bits), scales, bits)
+            largest = abs(A).max(axis=1, keepdims=True)
+            return cls(_sliced(A, largest, count, bits).terms, scales, bits)
         A = sp.csr_array(A)
         largest, lengths = abs(A).max(axis=1).toarray().ravel(), np.diff(A.indptr)
         bits = slice_bits(int(lengths.max(initial=1)), float)
         entries = _sliced(A.data, np.repeat(largest, lengths), count, bits)
-        slices = (sp.csr_array((each, A.indices, A.indptr), A.shape) for each in entries)
+        slices = (sp.csr_array((each, A.indices, A.indptr), A.shape) for each in entries.terms)
         return cls(list(map(ThreadedMatrix, slices)), scales, bits)
 
     def terms(self, X: Columns) -> list[Columns]:
@@ -50,5 +51,5 @@ class SlicedMatrix(NamedTuple):
         return sum(others, first)
 
 
-def _sliced(values: np.ndarray, largest: np.ndarray, count: int, bits: int) -> list[np.ndarray]:
-    return slices_of(values, np.maximum(power_above(largest), _LEAST_SIZE), count, bits)
+def _sliced(values: np.ndarray, largest: np.ndarray, count: int, bits: int) -> Slices:
+    return Slices.of(values, np.maximum(power_above(largest), _LEAST_SIZE), count, bits)
