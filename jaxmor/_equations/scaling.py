@@ -1,17 +1,21 @@
 """Scalings and products that keep a computation independent of units."""
 
-import functools
-import itertools
-
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._jax import epsilon, lapack, valued_as
+from .error_free import Slices, slice_bits, slice_products
 from .zeros import product
 
-_STRIP = 64
+# Rows of |A| that are formed at once, so as to stay in the cache; and the size that repays a loop.
+_STRIP, _STRIPS_ABOVE = 64, 512
 _WORTH_SCALING = 16  # about one digit
+_SINKHORN_STEPS = 24  # fixed, for a device. Each about halves the logarithm of an imbalance.
+# Powers of eps: the least weight of a coupling in the fit, so that a weak one still ties two parts;
+# and a ridge far below it, for the common factor that the fit leaves free.
+_LEAST_COUPLING, _FIT_RIDGE = 0.375, 0.75
+_SINGULAR_CHANGE = 0.05  # of the determinant by one rounding; entries have had several
 
 
 def power_of_two(size: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -45,7 +49,7 @@ def column_scales(A: Float[Array, "n n"]) -> Float[Array, " n"]:
         return rows, columns
 
     ones = jnp.ones(len(A), A.dtype)
-    return power_of_two(lax.fori_loop(0, 24, step, (ones, ones))[1])
+    return power_of_two(lax.fori_loop(0, _SINKHORN_STEPS, step, (ones, ones))[1])
 
 
 def balancing_scales(matrices: list[Float[Array, "n n"]], always: bool) -> Float[Array, " n"]:
@@ -65,9 +69,10 @@ def balancing_scales(matrices: list[Float[Array, "n n"]], always: bool) -> Float
     degree = jnp.sqrt(jnp.sum(coupling, axis=1))
     mutual = coupling > 0
     eps = epsilon(root)
-    weights = jnp.where(mutual, jnp.maximum(coupling / degree / degree[:, None], eps**0.375), 0)
+    weights = jnp.maximum(coupling / degree / degree[:, None], eps**_LEAST_COUPLING)
+    weights = jnp.where(mutual, weights, 0)
     imbalance = jnp.log(jnp.where(mutual, root / root.T, 1))
-    laplacian = jnp.diag(jnp.sum(weights, axis=1) + eps**0.75) - weights
+    laplacian = jnp.diag(jnp.sum(weights, axis=1) + eps**_FIT_RIDGE) - weights
     logarithms = lapack.solve(laplacian, jnp.sum(weights * imbalance, axis=1, keepdims=True))[:, 0]
     sizes = root**2
     scaled = jnp.where(sizes > 0, sizes * jnp.exp(logarithms - logarithms[:, None]), 0)
@@ -83,12 +88,12 @@ def entry_condition(A: Float[Array, "n n"], inverse: Float[Array, "n n"]) -> Flo
 
 def is_singular(A: Float[Array, "n n"], inverse: Float[Array, "n n"]) -> Bool[Array, ""]:
     """Whether rounding A's entries could make its determinant zero."""
-    return ~(entry_condition(A, inverse) * epsilon(A) < 0.05)
+    return ~(entry_condition(A, inverse) * epsilon(A) < _SINGULAR_CHANGE)
 
 
 def absolute_product(A: Float[Array, "rows n"], X: Float[Array, "n k"]) -> Float[Array, "rows k"]:
     """|A| |X|. A large A is taken in strips: a whole copy would cost more than the product."""
-    if len(A) <= 8 * _STRIP:
+    if len(A) <= _STRIPS_ABOVE:
         return abs(A) @ abs(X)
 
     def with_strip(index: Array, total: Array) -> Array:
@@ -104,9 +109,7 @@ def accurate_product(
 ) -> Float[Array, "rows k"]:
     """A @ X, about a million times more accurate than the plain product.
 
-    A stiffness matrix times a smooth mode cancels to 1e-10 of its terms. So the leading bits of
-    both factors are split off, few enough for their product to be exact (Ozaki's scheme). In
-    float32 one such slice gains only two digits, and `two_slices` splits off a second.
+    In float32 one slice gains only two digits, and `two_slices` splits off a second.
     """
     fixed = lax.stop_gradient((A, X))
     *exact, rest = sliced_product(*fixed, 1 + two_slices)
@@ -118,28 +121,7 @@ def sliced_product(A: Float[Array, "rows n"], X: Float[Array, "n k"], slices: in
     rows, columns = (
         power_of_two(jnp.max(abs(x), axis=axis, keepdims=True)) for x, axis in ((A, -1), (X, 0))
     )
-    (*As, A_rest), (*Xs, X_rest) = (
-        _sliced(x, slices, slice_bits(X)) for x in (A * (1 / rows), X * (1 / columns))
-    )
-
-    def total(lefts: list[Array], rights: list[Array]) -> Array:
-        return functools.reduce(jnp.add, map(product, lefts, rights))
-
-    exact = [total(As[: count + 1], Xs[count::-1]) for count in range(slices)]
-    tails = list(itertools.accumulate([X_rest, *Xs[::-1]]))
-    terms = lax.optimization_barrier([*exact, total([*As, A_rest], tails)])
+    bits = slice_bits(len(X), X.dtype)
+    left, right = (Slices.of(x, 1.0, slices, bits) for x in (A * (1 / rows), X * (1 / columns)))
+    terms = lax.optimization_barrier(slice_products(product, left.terms, right))
     return [term * rows * columns for term in terms]
-
-
-def slice_bits(X: Float[Array, "n k"]) -> int:
-    """The most bits of two slices whose products add up without rounding."""
-    return (jnp.finfo(X.dtype).nmant - 2 - (len(X) - 1).bit_length()) // 2
-
-
-def _sliced(rest: Array, slices: int, bits: int) -> list[Array]:
-    """The slices of a matrix whose entries are below 2, and what they leave."""
-    parts = []
-    for count in range(1, slices + 1):
-        parts.append(jnp.round(rest * 2.0 ** (count * bits)) * 2.0 ** (-count * bits))
-        rest -= parts[-1]
-    return [*parts, rest]

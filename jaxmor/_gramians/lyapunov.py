@@ -10,12 +10,20 @@ from jaxtyping import Array, Bool, Float
 
 from .._core import Core
 from .._core.state_space import POSITIONS, VELOCITIES, StateSpace
-from .._equations.decomposition import Decomposition, gramian, lyapunov, out_of_bases
+from .._equations.decomposition import (
+    Decomposition,
+    decompose,
+    gramian,
+    lyapunov,
+    out_of_bases,
+    sylvester,
+)
 from .._equations.real_modes import RealModes
 from .._jax import by_platform, compiled, in_a_batch, unless_differentiated
 from .._systems.channels import Channels
 
 _MOST_COLUMNS = 8  # for the eigenvectors, whose program grows with each
+_STATES_PER_SOLVE = 16  # the eigenvectors cost about one equation for every so many states
 
 
 class Gramian(NamedTuple):
@@ -31,7 +39,7 @@ def kept_in(core: Core, A: Decomposition) -> Decomposition:
 
 
 def controllability_gramians(core: Core) -> Channels[Gramian | None]:
-    """P with A P + P Aᵀ + b bᵀ = 0 for each channel's starts b, and its position block."""
+    """P with A P + P Aᵀ + b bᵀ = 0 for each channel's initial states b, and its position block."""
     _, starts = _right_hand_sides(core.states)
     solve = lambda b: _gramian(core.primal, b, core.sound, core.frequencies, POSITIONS)  # noqa: E731
     return jax.tree.map(solve, starts)
@@ -57,7 +65,7 @@ def diagonal_block(
 
 
 @compiled()
-def whole_gramian(A: Decomposition, solution: Array) -> Float[Array, "N N"]:
+def first_order_gramian(A: Decomposition, solution: Array) -> Float[Array, "N N"]:
     """A solution in the core's first-order state."""
     return A.out_of(A.out_of(solution).T)
 
@@ -70,8 +78,8 @@ def _gramian(
     result = _solved(A, A.into(b), wanted, half, scales)
     if A.basis is None or b.shape[1] > _MOST_COLUMNS:
         return result
-    # The eigenvectors cost about as much as one equation for every 16 of their number.
-    quick = in_a_batch(result, _in_a_sweep, (A, wanted, half, scales), b, len(b) // 16 + 2)
+    least = len(b) // _STATES_PER_SOLVE + 2
+    quick = in_a_batch(result, _in_a_sweep, (A, wanted, half, scales), b, least)
     return jax.tree.map(unless_differentiated, quick, result)
 
 
@@ -100,13 +108,29 @@ def _in_a_sweep(shared: tuple[Decomposition, Array, int, Array], b: Float[Array,
 
 @compiled()
 def _right_hand_sides(states: StateSpace) -> tuple[Array, Channels[Array | None]]:
-    """Cᵀ and the starts at one width, so that one compiled solve serves them all."""
+    """Cᵀ and the initial states at one width, so that one compiled solve serves them all."""
     sides = states.C.T, states.starts
     width = max(side.shape[1] for side in jax.tree.leaves(sides))
     return jax.tree.map(lambda side: jnp.pad(side, ((0, 0), (0, width - side.shape[1]))), sides)
 
 
+def model_dual(core: Core, model: StateSpace) -> Decomposition:
+    """The decomposition of the model's Aᵀ, by a solver that goes with the core's."""
+    return decompose(model.A.T, core.dual.solver.for_any_matrix())
+
+
+def cross_gramian(
+    left: Decomposition,
+    b: Float[Array, "N k"],
+    right: Decomposition,
+    c: Float[Array, "R k"],
+    wanted: Bool[Array, ""],
+) -> Float[Array, "padded_N padded_R"]:
+    """X with L X + X Rᵀ + b cᵀ = 0, in the bases of the two decompositions."""
+    return sylvester(left, right, left.into(b) @ right.into(c).T, wanted)
+
+
 def own_gramian(A: Decomposition, side: Float[Array, "R k"]) -> Float[Array, "R R"]:
     """Zero for an unstable A."""
     side = A.into(side)
-    return whole_gramian(A, lyapunov(A, side @ side.T, A.stable))
+    return first_order_gramian(A, lyapunov(A, side @ side.T, A.stable))

@@ -14,10 +14,12 @@ from .._core.kept.modes import Poles
 from .._core.state_space import StateSpace, state_space
 from .._dynamics.coordinates import singular_directions
 from .._dynamics.standard_form import column_frequencies
-from .._equations.decomposition import Decomposition, decompose, lyapunov, sylvester
+from .._equations.decomposition import Decomposition, lyapunov
+from .._equations.ridge import ridge_solve
 from .._equations.scaling import accurate_product, power_of_two
+from .._gramians.lyapunov import cross_gramian, model_dual
 from .._gramians.norms import ObservedCore, checked_norms
-from .._jax import compiled, epsilon, is_eager, lapack
+from .._jax import compiled, is_eager
 from .._jax.matrices import to_dense
 from .._systems.channels import Channels, side_by_side
 from .._systems.defects import Defect
@@ -28,13 +30,17 @@ from .kept import fitted_to
 
 Result = TypeVar("Result")
 
+# The ridges tried for a lift, as powers of eps: from half of the digits to below rounding.
+_RIDGE_POWERS = 0.5, 0.625, 0.75, 0.875, 1, 1.25
+_ABOUT_AS_WELL = 2  # times the least mismatch. Any lift is exact, so this trades only rounding.
+
 
 class Measured(NamedTuple):
     """Unless they are `stable`, the errors are finite and meaningless."""
 
     errors: Channels[Array]
     stable: Bool[Array, "..."]
-    rough: Bool[ArrayLike, ""] = False  # whether one is too small for plain products to resolve
+    unresolved: Bool[ArrayLike, ""] = False  # whether one is too small for plain products
 
 
 class Lifted(NamedTuple):
@@ -45,7 +51,7 @@ class Lifted(NamedTuple):
 
 
 def resolving(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
-    """`compiled`, for a function with the keyword `resolve` whose result says if it is `rough`.
+    """`compiled`, for a function with the keyword `resolve` whose result may be `unresolved`.
 
     An eager call compiles the extended precision only once an error needs it.
     """
@@ -57,7 +63,7 @@ def resolving(*static: str) -> Callable[[Callable[..., Result]], Callable[..., R
         def call(*arguments: object, resolve: bool = True) -> Result:
             if not resolve or is_eager():
                 first = stage(*arguments, resolve=False)
-                if not (resolve and np.asarray(first.rough)):
+                if not (resolve and np.asarray(first.unresolved)):
                     return first
             return stage(*arguments, resolve=True)
 
@@ -116,20 +122,20 @@ def model_errors(
         return Measured(*band_errors(observed, observed.core.band, model, valid))
     if lift is None:
         model = _velocities_first(model)
-    core, A, Q = observed.core, model.A, observed.observability.solution
-    dual = core.dual
-    small = decompose(A.T, dual.solver.for_any_matrix())
+    core, Q = observed.core, observed.observability.solution
+    dual, small = core.dual, model_dual(core, model)
     valid = valid & small.stable & core.sound
     # Where the model lacks a channel, the error is the norm.
     compared = np.array([start is not None for start in model.starts])
     if not compared.any():
         return Measured(observed.norms, valid & (core.defect == 0))
-    doubt = observed.doubt
+    error_estimate = observed.error_estimate
     if foreign:
         side, fixed = lax.stop_gradient((small.into(model.C.T), small))
         seen = lyapunov(fixed, side @ side.T, valid)
-        _, own_doubt, defect = checked_norms(model, fixed, seen, valid, jnp.int32(0))
-        doubt, valid = doubt + own_doubt, valid & (defect != Defect.INACCURATE.value)
+        _, own_estimate, defect = checked_norms(model, fixed, seen, valid, jnp.int32(0))
+        error_estimate = error_estimate + own_estimate
+        valid &= defect != Defect.INACCURATE.value
     starts, (model_starts, owners) = _shared_starts(core.states, model), side_by_side(model.starts)
     norms = jnp.stack(observed.norms)
     reached = None
@@ -142,10 +148,12 @@ def model_errors(
     )
     # What is below a compression's own error need not be resolved.
     wanted = valid & compared & (core.defect == 0), jnp.stack(core.lost)
-    errors, rough = system.errors(owners, norms, valid, doubt, reached, wanted, resolve)
+    errors, unresolved = system.errors(
+        owners, norms, valid, error_estimate, reached, wanted, resolve
+    )
     errors = jnp.where(compared, errors, norms)
     return Measured(
-        Channels(*errors), valid & jnp.isfinite(errors).all() & (core.defect == 0), rough
+        Channels(*errors), valid & jnp.isfinite(errors).all() & (core.defect == 0), unresolved
     )
 
 
@@ -177,25 +185,18 @@ def fitted_lift(
     primal, C, model_C, norms = core.primal, core.states.C, model.C, jnp.stack(norms)
     starts, (model_starts, owners) = _shared_starts(core.states, model), side_by_side(model.starts)
     weights = 1 / jnp.where(norms > 0, norms, 1)[owners.argmax(axis=0)]
-    starts, model_starts = primal.into(weights * starts), small.into(weights * model_starts)
-    cross = sylvester(primal, small, starts @ model_starts.T, valid)
-    own = lyapunov(small, model_starts @ model_starts.T, valid)
+    starts, model_starts = weights * starts, weights * model_starts
+    cross = cross_gramian(primal, starts, small, model_starts, valid)
+    side = small.into(model_starts)
+    own = lyapunov(small, side @ side.T, valid)
     outputs, model_outputs = cross.T @ primal.into(C.T), small.into(model_C.T)
 
     def mismatch(power: Array) -> Array:
         missed = ridge_solve(own, outputs, power) - model_outputs
         return jnp.nan_to_num(abs(jnp.diagonal(own)) @ jnp.sum(missed**2, axis=1), nan=jnp.inf)
 
-    powers = jnp.array([0.5, 0.625, 0.75, 0.875, 1, 1.25], own.dtype)
+    powers = jnp.array(_RIDGE_POWERS, own.dtype)
     mismatches = lax.map(mismatch, powers)
-    lift = ridge_solve(own, cross.T, powers[jnp.argmax(mismatches <= 2 * jnp.min(mismatches))])
+    good = mismatches <= _ABOUT_AS_WELL * jnp.min(mismatches)
+    lift = ridge_solve(own, cross.T, powers[jnp.argmax(good)])
     return primal.out_of(small.out_of(lift).T), small.out_of(small.out_of(own).T)
-
-
-def ridge_solve(
-    gramian: Float[Array, "R R"], sides: Float[Array, "R k"], power: ArrayLike
-) -> Array:
-    """Solve with a semidefinite matrix whose diagonal is raised by eps**power of itself."""
-    eps, sizes = epsilon(gramian), lax.stop_gradient(abs(jnp.diagonal(gramian)))
-    ridge = eps ** jnp.asarray(power, gramian.dtype) * (sizes + eps * jnp.max(sizes))
-    return lapack.solve(gramian + jnp.diag(jnp.where(ridge > 0, ridge, 1)), sides)

@@ -1,6 +1,7 @@
 """Improving a reduced model at the same order."""
 
 import dataclasses
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -75,7 +76,7 @@ def refine(
             `formula="state"` gives: no symmetry, a Cv, and a `lift` that needs velocities. None
             does so for a reduction that has this form already.
         optimizer: An optax optimiser, such as `optax.adam(0.02)`, or None.
-        steps: The most steps of the iteration from each of its starts, and of the optimiser.
+        steps: The most steps of the iteration from each initial model, and of the optimiser.
         patience: Stop after this many steps without progress.
         progress: Show a bar on stderr, if the steps take over two seconds.
         solver: For the Gramians. None picks one.
@@ -84,8 +85,8 @@ def refine(
         band_hz: As for `reduce`. None takes the reduction's own band.
 
     Returns:
-        A `Tuning` that is never worse than the start, with its errors computed anew. V and W are
-            those of the optimum, and else stay those of the start.
+        A `Tuning` that is never worse than `reduction`, with its errors computed anew. V and W are
+            those of the optimum, and else stay as they were.
 
     Raises:
         ArgumentError: If `reduction` is no `Reduction`, or another argument is invalid.
@@ -167,7 +168,7 @@ def _refine(
         reduction, bounds, unfinished = at_optimum(solved, current, weights, *counts, label)
         best, history = (reduction.model, reduction.errors), lax.cummin(jnp.append(first, bounds))
         if optimizer is None:
-            # In a band, or with exact statics, the iteration only ends near an optimum.
+            # In a band, or with static gain matching, the iteration only ends near an optimum.
             near = static or solved.band_hz is not None
             optimizer, movable = _QUASI_NEWTON, movable if near else unfinished
     else:
@@ -184,7 +185,7 @@ def _refine(
         changes, descent = descend(loss, origin, arguments, optimizer, steps, patience, label)
         winner = jax.tree.map(lambda x: x[0], changes)
         moved = _changed(best[0], winner, arguments[2])
-        moved = fitted(assessed(_statically_exact(observed, moved) if static else moved))
+        moved = fitted(assessed(_matching_static_gain(observed, moved) if static else moved))
         last = bound(moved[1], sizes)
         best = either(last < history[-1], moved, best)
         history = lax.cummin(jnp.concatenate([history, descent[1:], last[None]]))
@@ -213,7 +214,7 @@ def _better_drives(old: Assessed, new: Assessed) -> Assessed:
 
 
 def _no_change(model: SecondOrderSystem, movable: bool) -> Changes:
-    """One start, at the model itself."""
+    """One initial point, at the model itself."""
     names = ("D", "K", "B", "C", "Cv", "X0", "V0") if movable else ()
     return {k: jnp.zeros_like(x)[None] for k in names if (x := getattr(model, k)) is not None}
 
@@ -245,19 +246,17 @@ def _changed(model: System, changes: AllChanges, reach: Float[Array, ""]) -> Sys
     return each_part(change, model, changes)
 
 
-def _loss(changes: AllChanges, arguments: tuple[ObservedCore, System, Array, Sizes]) -> Array:
-    observed, model, reach, sizes = arguments
-    errors, _ = errors_of(observed, _changed(model, changes, reach))
-    return log_bound(bound(errors, sizes))
-
-
-def _static_loss(
-    changes: AllChanges, arguments: tuple[ObservedCore, System, Array, Sizes]
+def _loss(
+    changes: AllChanges, arguments: tuple[ObservedCore, System, Array, Sizes], static: bool = False
 ) -> Array:
     observed, model, reach, sizes = arguments
-    errors, _ = errors_of(observed, _statically_exact(observed, _changed(model, changes, reach)))
+    model = _changed(model, changes, reach)
+    errors, _ = errors_of(observed, _matching_static_gain(observed, model) if static else model)
     return log_bound(bound(errors, sizes))
 
 
-def _statically_exact(observed: ObservedCore, model: System) -> System:
+_static_loss = partial(_loss, static=True)  # one object, so that JAX finds its compiled loop again
+
+
+def _matching_static_gain(observed: ObservedCore, model: System) -> System:
     return each_part(lambda part: with_static_gain(observed.core, part), model)

@@ -14,7 +14,8 @@ from jaxtyping import Bool, Float
 from scipy.sparse.csgraph import connected_components
 
 from ..._errors import ModelError
-from ..._sparse.shifted import Block, ShiftedStiffness, SlicedMatrix
+from ..._sparse.shifted import Block, ShiftedStiffness
+from ..._sparse.sliced import SlicedMatrix
 from ..._structure.digits import relative_rounding
 from ..._structure.penalties import loaded_penalty
 from ..._structure.scales import typical_eigenvalue
