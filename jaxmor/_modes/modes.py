@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 
+from .._dynamics.eigenproblem import NotDefinite
 from .._errors import ArgumentError, ModelError
 from .._jax import concrete, require_count, with_values
 from .._jax.matrices import to_device
@@ -13,7 +14,6 @@ from .._systems.labels import labelled, labels_of
 from .._systems.second_order import SecondOrderSystem, output_count, replace
 from .._systems.split import System, as_single
 from .damped import damped_modes
-from .dense import NotDefinite
 from .derivative import with_frequency_derivative, without_derivative
 from .result import Modes
 from .undamped import is_reciprocal, structure_modes

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float
 
+from .._dynamics.eigenproblem import NotDefinite
 from .._errors import COUNT_HINT, ModelError
 from .._jax import require_memory
 from .._jax.matrices import to_scipy
@@ -15,7 +16,7 @@ from .._structure.mass import null_level
 from .._structure.rigid import rigid_body_modes, rigid_count, typical_square
 from .._systems.modal_damping import ModalDamping
 from .._systems.second_order import SecondOrderSystem
-from .dense import NotDefinite, all_modes
+from .dense import all_modes
 from .result import Modes
 from .sparse import SparseModes
 from .unknowns import movable, stands_alone, with_reactions

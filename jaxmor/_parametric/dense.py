@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg as la
 from jaxtyping import Float
 
-from .._core.krylov.undamped import symmetrised
+from .._dynamics.eigenproblem import symmetrised
 from .._jax.matrices import to_numpy
 from .._systems.modal_damping import ModalDamping, with_dampers
 from .._systems.second_order import MATRIX_NAMES, SecondOrderSystem

@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 from .._core.krylov.any_start import StartLoads
 from .._core.krylov.compress import compressed
 from .._core.krylov.solver import Krylov
-from .._core.krylov.undamped import symmetrised
 from .._core.supports import clamped
+from .._dynamics.eigenproblem import symmetrised
 from .._errors import ArgumentError, JaxmorError, UnstableError
 from .._jax import is_traced, require_memory, safe_sqrt
 from .._jax.matrices import MatrixLike, common_dtype, to_device, to_numpy, to_scipy

@@ -1,8 +1,6 @@
-"""The response of a small system over frequency, from one Schur form.
+"""The response of a small system over frequency, and the H2 distance between two.
 
-That is the Schur form of (s₀ - A)⁻¹, which needs no M⁻¹ and keeps slow poles accurate beside fast
-ones. A free body's slow poles have no H2 norm. So they are split off, and moved to the left, where
-a difference between two models still shows.
+A free body's slow poles have no H2 norm, so they are split off and moved to the left.
 """
 
 from typing import NamedTuple
@@ -12,11 +10,10 @@ import scipy  # whose `optimize` loads on first use
 import scipy.linalg as la
 from jaxtyping import Bool, Complex, Float
 
-from .._core.krylov.undamped import symmetrised
+from .._dynamics.eigenproblem import energy_modes, symmetrised
+from .._dynamics.inverted_schur import InvertedSchur
 from .._equations.band_rule import band_rule
-from .._equations.decoupling import decoupled
 from .._equations.frequency_rule import frequency_rule
-from .._equations.resolvent import solve_shifted_in_place
 from .dense import DenseSystem, Square
 
 Nodes = Float[np.ndarray, " nodes"]
@@ -24,9 +21,16 @@ Motions = Complex[np.ndarray, "m nodes columns"]
 Values = Complex[np.ndarray, "outputs nodes columns"]
 
 _EPS = np.finfo(float).eps
-_SHIFT = 30  # s₀, in lowest frequencies
+_SHIFT = 30  # s₀, in lowest frequencies: among the modes that matter, where poles are most accurate
 _RESOLVED, _FINITE = 1e6, 1e9  # in s₀: how far out a pole's sign is known; and its size
 _SLOW = 1.9  # in lowest frequencies: how fast a rigid-body mode's second pole may be
+_RULE_TOLERANCE = 1e-10  # of the quadrature, below any error that a search aims at
+_BELOW = 0.999  # of a pole's odds: below its conjugate's too, whatever their rounding
+_UNRELATED = 1e3  # in s₀: poles further apart match equally badly, so infinite ones do no harm
+_CANCELLED = 1e-11  # of a norm's terms: below this their sum is rounding
+_LEAST_ENERGY = 1e-14  # of a mode's unit energy, so that no scale is zero
+_SOLVER_ROUNDING = 16 * _EPS  # of a pole at the shift, beside its size
+_TINY = 1e-200  # keeps a division by zero finite, with room for further factors
 
 
 class Frequencies(NamedTuple):
@@ -50,20 +54,14 @@ class FrequencyResponse:
     ) -> None:
         self.frequencies, self._shift = frequencies, _SHIFT * frequencies.lowest
         self.modes, self.system = _in_modes(system, frequencies.lowest)
-        inverse, scales, forced = _inverted(self.system, self._shift, frequencies.lowest)
-        T, U = la.rsf2csf(*la.schur(inverse, check_finite=False), check_finite=False)
-        (_, _, _, B, X0, V0, *_), m = self.system, len(system.M)
-        starts = la.block_diag(B[:0], X0, V0) * scales[:, None]
-        starts = np.hstack([forced @ B, inverse @ starts[:, B.shape[1] :]])
-
-        kept = np.zeros(2 * m, bool)
+        scales = _state_scales(self.system, self._shift, frequencies.lowest)
+        self._form = form = InvertedSchur(self.system[:3], self._shift, scales)
         if system.rigid:
-            kept = self._slow(T, U / scales[:, None]) if like is None else self._nearest(T, like)
-        self._T, right, left = decoupled(T, U, kept)
-        self._count = k = int(kept.sum())
-        self._positions, self._velocities = np.split(right / scales[:, None], 2)
-        self._forced, self._starts = left @ forced, left @ starts
-        self.kept, poles = np.split(self._poles_of(self._T), [k])
+            kept = self._slow() if like is None else self._nearest(like)
+            form.split_off(kept, frequencies.lowest)
+        self._positions, self._velocities = np.split(form.states, 2)
+        self._drives = form.drives(self.system.B, self.system.X0, self.system.V0)
+        self.kept, poles = np.split(form.poles, [form.kept])
         self.stable = _decay(poles, self._shift)
         far = abs(poles) > _FINITE * self._shift
         poles = np.where(far, -abs(poles[~far]).max(initial=self._shift), poles)
@@ -73,71 +71,59 @@ class FrequencyResponse:
         """Nodes and weights that integrate the square of any sum of these responses."""
         poles = np.concatenate([each.poles for each in (self, *others)])
         if self.frequencies.edges == (0, np.inf):
-            return frequency_rule(poles, 1e-10)
+            return frequency_rule(poles, _RULE_TOLERANCE)
         return band_rule(poles, *self.frequencies.edges)
 
     def transfer(self, omega: Nodes) -> Transfer:
         """Of all channels' columns, side by side."""
-        (_, _, _, B, X0, V0, (C, Cv, Ca), *_), k = self.system, self._count
+        (_, _, _, B, X0, V0, (C, Cv, Ca), *_), k = self.system, self._form.kept
         rows, lowest = self._outputs(omega), self.frequencies.lowest
         rows[:k] = ((C + lowest * (Cv + lowest * Ca)) @ self._positions[:, :k]).T[:, None]
-        rows = self._solved(omega, rows, True).T
-        # What the elastic motion starts from. A force starts nothing that Ca could see.
-        slow = np.linalg.solve(self._T[:k, :k], self._starts[:k])
+        rows = self._form.solve(omega, rows, transposed=True).T
+        # The elastic motion's initial condition. A force gives it none that Ca could see.
+        slow = np.linalg.solve(self._form.T[:k, :k], self._drives[:k])
         x0 = np.hstack([0 * B, X0, 0 * V0]) - self._positions[:, :k] @ slow
         v0 = np.hstack([0 * B, 0 * X0, V0]) - self._velocities[:, :k] @ slow
         v0[:, : B.shape[1]] = 0
-        at_start = (Cv @ x0 + Ca @ v0)[:, None] + 1j * omega[:, None] * (Ca @ x0)[:, None]
-        sizes = np.outer(la.norm(rows, axis=(0, 2)), la.norm(self._starts, axis=0))
-        elastic = _times(rows[..., k:], self._starts[k:]) - at_start
-        return Transfer(elastic, _times(rows[..., :k], self._starts[:k]), sizes)
+        at_zero = (Cv @ x0 + Ca @ v0)[:, None] + 1j * omega[:, None] * (Ca @ x0)[:, None]
+        sizes = np.outer(la.norm(rows, axis=(0, 2)), la.norm(self._drives, axis=0))
+        elastic = _times(rows[..., k:], self._drives[k:]) - at_zero
+        return Transfer(elastic, _times(rows[..., :k], self._drives[:k]), sizes)
 
     def motions(self, omega: Nodes) -> tuple[Motions, Motions]:
         """Those that the drives cause, and the adjoint ones of the outputs, in `modes`."""
-        primal = _times(self._positions, self._solved(omega, self._starts[:, None], False))
-        return primal, _times(self._forced.T, self._solved(omega, self._outputs(omega), True))
+        primal = self._form.solve(omega, self._drives[:, None], transposed=False)
+        adjoint = self._form.solve(omega, self._outputs(omega), transposed=True)
+        forced = self._form.forced(np.eye(len(self.modes)))
+        return _times(self._positions, primal), _times(forced.T, adjoint)
 
     def _outputs(self, omega: Nodes) -> Motions:
         (C, Cv, Ca), s = (self.system.outputs @ self._positions).mT[:, :, None], 1j * omega[:, None]
         return C + s * (Cv + s * Ca)
 
-    def _solved(self, omega: Nodes, sides: Motions, transposed: bool) -> Motions:
-        """(I + (s - s₀) T)⁻¹ sides at s = iω; for the slow poles, further right."""
-        shape, k = (len(self._T), len(omega), sides.shape[2]), self._count
-        x = np.broadcast_to(sides, shape).astype(complex).reshape(len(self._T), -1)
-        for rows, moved in ((slice(k), self.frequencies.lowest), (slice(k, None), 0)):
-            T, part = self._T[rows, rows], x[rows]
-            shifts = np.repeat(1 / (self._shift - moved - 1j * omega), shape[2])
-            if transposed:
-                T, part = np.ascontiguousarray(T.T[::-1, ::-1]), part[::-1].copy()
-            x[rows] = solve_shifted_in_place(T, shifts, part)[:: 1 - 2 * transposed] * shifts
-        return x.reshape(shape)
-
-    def _poles_of(self, T: np.ndarray) -> Complex[np.ndarray, " N"]:
-        return self._shift - 1 / np.where(np.diag(T) == 0, 1e-100, np.diag(T))
-
-    def _slow(self, T: np.ndarray, states: np.ndarray) -> Bool[np.ndarray, " N"]:
+    def _slow(self) -> Bool[np.ndarray, " N"]:
         """At most two poles for each rigid-body mode: slow ones whose motion is mostly rigid."""
-        (M, _, K, *_, rigid), poles = self.system, self._poles_of(T)
+        (M, _, K, *_, rigid), T, states = self.system, self._form.T, self._form.states
         masses, stiffnesses = abs(np.diag(M)), abs(np.diag(K))
         if rigid >= len(M):
             return np.ones(len(T), bool)
-        ranks = np.argsort(squares := stiffnesses / masses.clip(1e-200))
-        lowest = squares[ranks[rigid]] ** 0.5
+        ranks = np.argsort(eigenvalues := stiffnesses / masses.clip(_TINY))
+        lowest = eigenvalues[ranks[rigid]] ** 0.5
         odds = np.full(len(T), np.inf)
-        for index in np.flatnonzero(abs(poles) <= _SLOW * lowest).tolist():
+        for index in np.flatnonzero(abs(self._form.poles) <= _SLOW * lowest).tolist():
             gaps, least = T[:index, :index] - T[index, index] * np.eye(index), _EPS / self._shift
             np.fill_diagonal(gaps, np.where(abs(np.diag(gaps)) > least, np.diag(gaps), least))
             vector = np.append(-la.solve_triangular(gaps, T[:index, index]), 1)
             motion = states[: len(M), : index + 1] @ (vector / abs(vector).max())
             shares = (masses * abs(motion) ** 2)[ranks]
-            odds[index] = shares[rigid:].sum() / max(shares[:rigid].sum(), 1e-300)
+            odds[index] = shares[rigid:].sum() / max(shares[:rigid].sum(), _TINY)
         # Both poles of a conjugate pair stay or go.
-        return odds < min(1, 0.999 * np.append(np.sort(odds), np.inf)[2 * rigid])
+        return odds < min(1, _BELOW * np.append(np.sort(odds), np.inf)[2 * rigid])
 
-    def _nearest(self, T: np.ndarray, like: "FrequencyResponse") -> Bool[np.ndarray, " N"]:
-        distances = np.minimum(abs(self._poles_of(T)[:, None] - like.kept), 1e3 * self._shift)
-        return np.isin(np.arange(len(T)), scipy.optimize.linear_sum_assignment(distances)[0])
+    def _nearest(self, like: "FrequencyResponse") -> Bool[np.ndarray, " N"]:
+        poles = self._form.poles
+        distances = np.minimum(abs(poles[:, None] - like.kept), _UNRELATED * self._shift)
+        return np.isin(np.arange(len(poles)), scipy.optimize.linear_sum_assignment(distances)[0])
 
 
 def relative_errors(truth: FrequencyResponse, model: DenseSystem) -> Float[np.ndarray, "3"]:
@@ -158,7 +144,7 @@ def reference_norms(
     """The elastic part's norms. For one that is mere rounding, its size if nothing cancelled."""
     norms = np.sqrt(weights @ np.sum(abs(transfer.elastic) ** 2, axis=0) @ owners)
     sizes = np.sqrt(weights @ transfer.sizes**2 @ owners)
-    return np.where(norms > 1e-11 * sizes, norms, np.where(sizes > 0, sizes, np.inf))
+    return np.where(norms > _CANCELLED * sizes, norms, np.where(sizes > 0, sizes, np.inf))
 
 
 def _times(A: np.ndarray, x: Motions) -> Motions:
@@ -168,7 +154,7 @@ def _times(A: np.ndarray, x: Motions) -> Motions:
 def unit_energy_modes(system: DenseSystem, lowest: float) -> tuple[Square, Square]:
     """The undamped modes, slowest first, and the inner product in which they are orthonormal."""
     energy = system.energy(_SHIFT * lowest)
-    return la.eigh(symmetrised(system.M), energy, check_finite=False)[1][:, ::-1].copy(), energy
+    return energy_modes(symmetrised(system.M), energy)[1], energy
 
 
 def _in_modes(system: DenseSystem, lowest: float) -> tuple[Square, DenseSystem]:
@@ -177,28 +163,21 @@ def _in_modes(system: DenseSystem, lowest: float) -> tuple[Square, DenseSystem]:
     M, D, K = (modes.T @ A @ modes for A in system[:3])
     if system.ratios is not None:
         masses, stiffnesses = np.diag(M).clip(0), np.diag(K).clip(0)
-        omega = np.sqrt(stiffnesses / np.maximum(masses, 1e-200))
+        omega = np.sqrt(stiffnesses / np.maximum(masses, _TINY))
         D += np.diag(system.ratios.rates(omega) * masses * (np.arange(len(M)) >= system.rigid))
-    X0, V0 = (modes.T @ (energy @ start) for start in (system.X0, system.V0))
+    X0, V0 = (modes.T @ (energy @ shapes) for shapes in (system.X0, system.V0))
     thin = modes.T @ system.B, X0, V0, system.outputs @ modes
     return modes, DenseSystem(M, D, K, *thin, None, system.rigid)
 
 
-def _inverted(system: DenseSystem, shift: float, lowest: float) -> tuple[np.ndarray, ...]:
-    """(s₀ - A)⁻¹ for a state scaled by energy; those scales; and what it makes of forces."""
-    M, D, K = system[:3]
-    stiff = np.sqrt(abs(np.diag(K)) + lowest**2 * abs(np.diag(M)) + 1e-14)
-    scales = np.concatenate([stiff, np.sqrt(abs(np.diag(M))) + stiff / (_FINITE * shift)])
-    flexibility = np.linalg.inv(shift**2 * M + shift * D + K)
-    momenta = flexibility @ M
-    inverse = np.block(
-        [[flexibility @ (shift * M + D), momenta], [-flexibility @ K, shift * momenta]]
-    )
-    forced = scales[:, None] * np.vstack([flexibility, shift * flexibility])
-    return scales[:, None] * inverse / scales, scales, forced
+def _state_scales(system: DenseSystem, shift: float, lowest: float) -> Float[np.ndarray, " N"]:
+    """The roots of the energies of unit displacements and velocities."""
+    masses = abs(np.diag(system.M))
+    stiff = np.sqrt(abs(np.diag(system.K)) + lowest**2 * masses + _LEAST_ENERGY)
+    return np.concatenate([stiff, np.sqrt(masses) + stiff / (_FINITE * shift)])
 
 
 def _decay(poles: Complex[np.ndarray, " N"], shift: float) -> bool:
     """Whether all do by more than rounding, of those that are near enough to tell."""
     near = poles[abs(poles) < _RESOLVED * shift]
-    return bool((np.real(near) < -16 * _EPS * (shift + abs(near) ** 2 / shift)).all())
+    return bool((np.real(near) < -_SOLVER_ROUNDING * (shift + abs(near) ** 2 / shift)).all())

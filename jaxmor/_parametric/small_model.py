@@ -1,9 +1,8 @@
 """From projected terms to the `ParametricSystem` that the user gets."""
 
 import numpy as np
-import scipy.linalg as la
 
-from .._core.krylov.undamped import symmetrised
+from .._dynamics.eigenproblem import energy_modes, symmetrised
 from .._jax.matrices import to_device
 from .._systems.affine import Affine
 from .._systems.parametric import (
@@ -64,7 +63,8 @@ def _least_masses(setting: Setting, terms: Terms) -> tuple[np.ndarray, Square]:
     points = [box.lower, box.upper, *box.sample(np.random.default_rng(0), 32)]
     least = np.min([setting.factors(point)["M"] for point in points], axis=0)
     energy = setting.system(terms, box.centre).energy(lowest)
-    masses, shapes = la.eigh(lowest**2 * symmetrised(np.tensordot(least, terms["M"], 1)), energy)
+    mass = symmetrised(np.tensordot(least, terms["M"], 1))
+    masses, shapes = energy_modes(lowest**2 * mass, energy)
     return masses, energy @ shapes
 
 

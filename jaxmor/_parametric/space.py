@@ -5,12 +5,12 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from jaxtyping import Float
 
-from .._core.krylov.basis import orthonormalise
 from .._core.krylov.compress import Compression
 from .._core.krylov.scaled_pencil import is_nearly_symmetric, scaled_matrix, scaled_pencil
 from .._core.supports import clamped
 from .._jax import require_memory
 from .._jax.matrices import to_device, to_numpy, to_scipy
+from .._sparse.gram_schmidt import orthonormalise
 from .._sparse.shifted import ShiftedStiffness
 from .._structure.symmetry import symmetric_part
 from .._systems.affine import weighted_terms

@@ -4,54 +4,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._jax import memory_limit
+from ..._sparse.gram_schmidt import among_themselves, normalised_rows, orthonormalise
 from ..._sparse.threads import ThreadedMatrix, inner_products, subtract_projection
 from .scaled_pencil import ScaledPencil
 
-# A vector with less than this share outside the basis adds only rounding.
-_DEPENDENT = 1e-13
-# With more than this, one pass leaves it so nearly orthogonal that a second can wait.
+# With more than this share outside the basis, one pass leaves a vector so nearly orthogonal that a
+# second can wait.
 _WELL_OUTSIDE = 1e-6
-# Vectors of size n are multiplied this many at a time, to keep temporaries small.
-_PANEL = 32
-_CHUNK = 8192
-
-
-def orthonormalise(block: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Orthonormal rows that span, in order, what the rows of `block` add to those of `known`."""
-    block = _normalised(block)
-    # Most of a Krylov block lies along the latest vectors. With that part gone, one pass over all
-    # of them often loses too little for a second to be needed, and memory traffic is the cost.
-    subtract_projection(block, known[-3 * len(block) :])
-    for least in (_DEPENDENT, 0.1):
-        before = np.linalg.norm(block, axis=1)
-        subtract_projection(block, known)
-        block, norms = _among_themselves(block, least)
-        if not ((least < norms) & (norms < 0.5 * before)).any():
-            break
-    return block
-
-
-def _normalised(block: np.ndarray) -> np.ndarray:
-    """A copy of the rows that are not zero."""
-    block = np.array(block, order="C")
-    peaks = np.abs(block).max(axis=1, initial=0)
-    if not (used := peaks > 0).all():
-        block, peaks = block[used], peaks[used]
-    block /= peaks[:, None]
-    block /= np.linalg.norm(block, axis=1, keepdims=True)
-    return block
-
-
-def _among_themselves(block: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
-    """Gram-Schmidt in place: the rows that keep more than `least`, and what each one kept."""
-    count, norms = 0, np.zeros(len(block))
-    for index, row in enumerate(block):
-        for _ in range(2 if count else 0):
-            row -= (block[:count] @ row) @ block[:count]
-        norms[index] = np.sqrt(row @ row)
-        if norms[index] > least:
-            block[count], count = row / norms[index], count + 1
-    return block[:count], norms
+# Products take so many vectors, and rotations so many rows, at a time, to keep temporaries small.
+_PANEL, _CHUNK = 32, 8192
 
 
 class Basis:
@@ -92,8 +53,9 @@ class Basis:
 
         Their second pass goes with the next block's first, which halves the reading of the basis.
         """
-        new, norms = _among_themselves(self._second_pass(_normalised(block)), _WELL_OUTSIDE)
-        if (norms <= _WELL_OUTSIDE).any():
+        outside = self._second_pass(normalised_rows(block))
+        new = among_themselves(outside, _WELL_OUTSIDE, lost=1.0).rows
+        if len(new) < len(outside):
             return self.add(block)
         new = self._append(new)
         self._waiting = len(new)

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from ..._sparse.gram_schmidt import orthonormalise
 from ..._sparse.lu import Factors
-from .basis import Basis, orthonormalise
+from .basis import Basis
 
 
 def real_rows(rows: np.ndarray) -> np.ndarray:

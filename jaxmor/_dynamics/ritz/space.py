@@ -14,12 +14,14 @@ from jaxtyping import Bool, Float
 from scipy.sparse.csgraph import connected_components
 
 from ..._errors import ModelError
+from ..._sparse.gram_schmidt import IndefiniteEnergy
 from ..._sparse.shifted import Block, ShiftedStiffness, SlicedMatrix
 from ..._structure.digits import entry_rounding, relative_rounding
 from ..._structure.rigid import typical_square
 from ..._structure.symmetry import symmetric_part
+from ..eigenproblem import energy_modes
 from ..spectrum import PAIR_ERRORS, count_rigid, pair_fault
-from .orthonormal import EnergyBasis, IndefiniteEnergy
+from .energy_basis import EnergyBasis
 
 _SHIFT = 1e-8  # of an ordinary unknown's squared frequency
 _FEW_DAMPERS = 24
@@ -127,7 +129,7 @@ class RitzSpace:
         # A shift near the first elastic mode keeps rigid ones from taking the others' digits.
         elastic = squares[(squares > cutoff) & np.isfinite(squares)]
         shift = max(self._shift, elastic.min() if len(elastic) else 0)
-        masses, shapes = la.eigh(mass, stiffness + shift * mass)
+        masses, shapes = energy_modes(mass, stiffness + shift * mass)
         masses = np.where(masses * shift > LIGHTEST, masses, 0)
         stiffnesses = 1 - shift * masses
         rigid = (masses > 0) & (stiffnesses <= cutoff * np.where(masses > 0, masses, 1))
@@ -212,9 +214,9 @@ def _added(basis: EnergyBasis, block: Block) -> Block:
 
 def _ritz_squares(mass: np.ndarray, stiffness: np.ndarray, shift: float) -> tuple[Block, Block]:
     """The squared frequencies in rising order, and their shapes."""
-    masses, shapes = la.eigh(mass, stiffness + shift * mass)
+    masses, shapes = energy_modes(mass, stiffness + shift * mass)
     with np.errstate(divide="ignore"):
-        return 1 / masses[::-1].clip(0) - shift, shapes[:, ::-1]
+        return 1 / masses.clip(0) - shift, shapes
 
 
 def _lean_on_penalties(K: sp.csr_array, inertias: np.ndarray, forces: Block, shapes: Block) -> bool:
