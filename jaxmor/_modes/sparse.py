@@ -1,27 +1,51 @@
 """The lowest modes of a large symmetric structure, on the host.
 
-A block Krylov space of (K + shift·M)⁻¹M holds them, and a dense solve picks them from it. The basis
-is orthogonal in the plain sense, which a singular M cannot spoil. The signs of the pivots of
-K - ω²M count the modes below ω, and so prove that none was missed.
+ARPACK's Lanczos method finds them with one factorisation of K + σM. The signs of the pivots of
+K - ω²M count the modes below ω, and so prove that none was missed. If some were, as copies of a
+repeated mode may be, the search goes on with the known ones deflated.
 """
+
+import inspect
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float
+from scipy.sparse.linalg import ArpackError, ArpackNoConvergence, LinearOperator, eigsh
 
+from .._dynamics.eigenproblem import LEAST_MASS, NotDefinite, symmetrised
 from .._errors import SolverError
 from .._jax import require_memory
-from .._sparse.lu import Factors, factorise
-from .dense import NotDefinite, all_modes
+from .._jax.blas_threads import one_blas_thread
+from .._sparse.gram_schmidt import orthonormalise
+from .._sparse.lu import Factors, factorise, is_definite
+from .dense import all_modes
 
 _Shapes = Float[np.ndarray, "n k"]
-_Squares = Float[np.ndarray, " k"]
+_Eigenvalues = Float[np.ndarray, " k"]
 
 _EPS = float(np.finfo(float).eps)
-_WIDTH = 8  # of a block: more than a free body's rigid modes
+# Shifts and eigenvalues are in units of a typical Kᵢᵢ/Mᵢᵢ.
+_FIRST_SHIFT = 1e-10  # a free body's solves then keep six digits
+_SHIFT_GROWTH, _LARGEST_SHIFT = 30, 1e5  # while K + σM is indefinite; each try factorises it
+# Lanczos's inner product has this share of K + σM beside M. That changes no mode, but makes it
+# definite where M is singular, or slightly negative by an export's rounding.
+_STIFFNESS_SHARE = 1e-3
 _TOLERANCE = 1e-10  # of a shape's residual
-_MARGIN = 1e-6  # squared frequencies closer than this share count as one repeated
-_RESTARTS = 8
+_LANCZOS_TOLERANCE = _TOLERANCE / 10  # lower, as ARPACK measures it in another norm
+_ROUNDING = 256 * _EPS  # what K's products and solves may do to an eigenvalue
+_MARGIN = 1e-6  # eigenvalues closer than this share count as one repeated
+_NUDGES = np.array([0, 0.01, 0.1])  # shares of that margin, to move a cut off a zero pivot
+_FIRST_BLOCK = 8  # more than a free body's rigid-body modes
+_SWEEPS = 3  # of subspace iteration: enough for modes at the shift, and one confirms Lanczos's
+_LEAST_VECTORS = 20  # in Lanczos's basis beside the wanted ones, as in SciPy's default
+_RESTARTS = 12  # of Lanczos, after which a nearer shift is likely to repay its factorisation
+_APPROACH = 1e-3  # the share of its distance from the lowest mode that a nearer shift keeps
+_RETREAT = 8  # the factor on that distance, if the shift has passed a mode
+_MOST_STALLS = 6  # runs of Lanczos that give no mode; with doubling restarts, a bound on the work
+_STATIC_STEPS, _STATIC_TOLERANCE = 40, 1e-8  # each step at least halves the error
+# From SciPy 1.17 on, the vectors that follow a breakdown are not repeatable without a seed.
+_SEED: dict[str, Any] = {"rng": 0} if "rng" in inspect.signature(eigsh).parameters else {}
 
 
 class SparseModes:
@@ -32,17 +56,25 @@ class SparseModes:
         self.M, self.K, self.n = M, K, len(M.diagonal())
         self._random = np.random.default_rng(0)
         self._counts: dict[float, int] = {}
-        self.shift = 1e-10
+        self.shift = _FIRST_SHIFT
         while (factors := self._definite(self.shift)) is None:
-            self.shift = max(30 * self.shift, rounding)
-            if self.shift > 1e5:
+            self.shift = max(_SHIFT_GROWTH * self.shift, rounding)
+            if self.shift > _LARGEST_SHIFT:
                 raise NotDefinite
-        self._first = factors
-        self._start(factors, self.shift, self._random.standard_normal((self.n, _WIDTH)))
+        self._first = self._factors = factors
+        self._shift, self._restarts = self.shift, _RESTARTS
+        self._inner = M + _STIFFNESS_SHARE / (1 + self.shift) * (K + self.shift * M)
+        self._eigenvalues, self._shapes = np.zeros(0), np.zeros((self.n, 0))
+        self._momenta = self._shapes
+        # Rigid-body modes go first, as their rounding would cost Lanczos the others' digits.
+        with one_blas_thread():
+            block = self._solve(M @ self._random.standard_normal((self.n, _FIRST_BLOCK)))
+            if np.vdot(block, K @ block) < self.shift * np.vdot(block, M @ block):
+                self._lock(block)
 
-    def count_below(self, square: float) -> int:
-        """How many modes have a lower squared frequency, by Sylvester's law of inertia."""
-        for cut in square * (1 + _MARGIN * np.array([0, 0.01, 0.1])):
+    def count_below(self, eigenvalue: float) -> int:
+        """How many modes have a lower ω², by Sylvester's law of inertia."""
+        for cut in eigenvalue * (1 + _MARGIN * _NUDGES):
             try:
                 count = factorise(self.K - cut * self.M, pivoting=False).negative_eigenvalues()
             except RuntimeError:
@@ -52,27 +84,34 @@ class SparseModes:
                 return count
         raise SolverError("The modes could not be counted, as K - ω²M has pivots that are zero.")
 
-    def lowest(self, count: int) -> tuple[_Squares, _Shapes]:
+    def lowest(self, count: int) -> tuple[_Eigenvalues, _Shapes]:
         """So many, or all if there are fewer."""
-        for _ in range(_RESTARTS):
-            squares, shapes = self._converged(count)
-            if not (missed := self._missed(squares)):
-                return squares, shapes
-            # A block finds only as many copies of a repeated mode as it is wide.
-            extra = self._random.standard_normal((self.n, min(missed + 2, count, self._room())))
-            self._next = self._orthonormal(np.hstack([self._next, extra]))
-        raise _failure()
+        require_memory(
+            8 * self.n * (8 * count + 2 * _LEAST_VECTORS),  # Lanczos's basis, and `_lock`'s blocks
+            "Finding so many modes",
+            "Ask for fewer, or for a lower band.",
+        )
+        stalls = 0
+        with one_blas_thread():
+            while lacking := max(count - len(self._eigenvalues), 0) or self._missed(count):
+                known = len(self._eigenvalues)
+                has_mass = self._lock(self._lanczos(min(lacking, count)))
+                if not has_mass and not self._missed(known):
+                    break
+                if (stalls := stalls + (len(self._eigenvalues) == known)) > _MOST_STALLS:
+                    raise self._failure()
+        return self._eigenvalues[:count], self._shapes[:, :count]
 
     def flexibility(self, loads: _Shapes, shapes: _Shapes) -> Float[np.ndarray, " ports"]:
         """loadᵀ K⁻¹ load without these modes, which must include all that are below the shift."""
         momenta = self.M @ shapes
         loads = loads - momenta @ (shapes.T @ loads)
         static, total = np.zeros_like(loads), np.zeros(loads.shape[1])
-        for _ in range(40):
+        for _ in range(_STATIC_STEPS):
             static = self._first.solve(loads + self.shift * (self.M @ static))
             static -= shapes @ (momenta.T @ static)
             before, total = total, np.sum(loads * static, axis=0)
-            if (abs(total - before) <= 1e-8 * abs(total)).all():
+            if (abs(total - before) <= _STATIC_TOLERANCE * abs(total)).all():
                 break
         return total
 
@@ -83,111 +122,108 @@ class SparseModes:
             return None
         return factors if factors.negative_eigenvalues() == 0 else None
 
-    def _start(self, factors: Factors, shift: float, block: _Shapes) -> None:
-        self._factors, self._shift = factors, shift
-        self._basis: list[_Shapes] = []
-        self._projected = [np.zeros((0, 0)), np.zeros((0, 0))]
-        self._next = self._orthonormal(factors.solve(self.M @ block))
+    def _solve(self, forces: np.ndarray) -> np.ndarray:
+        """With K + σM, and with the known modes deflated."""
+        x = self._factors.solve(forces - self._momenta @ (self._shapes.T @ forces))
+        return x - self._shapes @ (self._momenta.T @ x)
 
-    def _size(self) -> int:
-        return len(self._projected[0])
+    def _lanczos(self, count: int) -> _Shapes:
+        """Candidates for the lowest modes that are not yet known."""
+        try:
+            return self._eigsh(count, _LANCZOS_TOLERANCE, self._restarts)
+        except ArpackNoConvergence as partial:
+            self._move_closer()
+            found = partial.eigenvectors
+        except ArpackError:  # as when few distinct eigenvalues remain, and any block will do
+            found = self._shapes[:, :0]
+        rest = self._random.standard_normal((self.n, count - found.shape[1]))
+        return np.hstack([found, self._solve(self.M @ rest)])
 
-    def _room(self) -> int:
-        return self.n - self._size() - self._next.shape[1]
+    def _eigsh(self, count: int, tol: float, restarts: int) -> _Shapes:
+        """Given `OPinv`, it reads only the shape of its first matrix."""
+        return eigsh(
+            self.K,
+            count,
+            self._inner,
+            sigma=0,
+            OPinv=LinearOperator((self.n, self.n), self._solve, dtype=float),  # pyright: ignore
+            v0=self._random.standard_normal(self.n),
+            ncv=min(self.n, count + max(count + 1, _LEAST_VECTORS)),
+            maxiter=restarts,
+            tol=tol,  # pyright: ignore[reportArgumentType]
+            **_SEED,
+        )[1]
 
-    def _grow(self) -> Float[np.ndarray, "width width"]:
-        """Add a block. The result is the part of its image that lies outside the basis."""
-        block = self._next
-        if self._room() < block.shape[1]:
-            raise _failure()
-        require_memory(
-            16 * self.n * (self._size() + 4 * block.shape[1]),
-            "Finding so many modes",
-            "Ask for fewer, or for a lower band.",
-        )
-        self._basis.append(block)
-        forces = np.hstack([self.M @ block, self.K @ block])
-        borders = np.hsplit(np.vstack([each.T @ forces for each in self._basis]), 2)
-        old = self._size()
-        self._projected = [
-            np.block([[A, border[:old]], [border[:old].T, (border[old:] + border[old:].T) / 2]])
-            for A, border in zip(self._projected, borders, strict=True)
-        ]
-        image = self._factors.solve(forces[:, : block.shape[1]])
-        self._next = self._orthonormal(image)
-        return self._next.T @ image
+    def _move_closer(self) -> None:
+        """Shift to just below modes that crowd, as on an elastic bed; else allow more restarts."""
+        self._restarts *= 2
+        try:
+            shape = self._eigsh(1, _APPROACH, self._restarts)[:, 0]
+        except ArpackError:
+            return
+        following = float(shape @ (self.K @ shape) / (shape @ (self.M @ shape)))
+        lowest = self._eigenvalues.min(initial=following)
+        distance = max(following - lowest, _APPROACH * (lowest + self._shift))
+        distance = max(distance, _FIRST_SHIFT * abs(lowest))
+        while _RETREAT * distance < lowest + self._shift:
+            if (factors := self._definite(distance - lowest)) is not None:
+                self._factors, self._shift, self._restarts = factors, distance - lowest, _RESTARTS
+                return
+            distance *= _RETREAT
 
-    def _orthonormal(self, block: _Shapes) -> _Shapes:
-        """To the basis too. Where the block has nothing new, noise takes its place."""
-        sizes = np.maximum(abs(block).max(axis=0), 1e-100)
-        block = block / sizes + 0.01 * _EPS * self._random.standard_normal(block.shape)
-        for _ in range(3):
-            for each in self._basis:
-                block -= each @ (each.T @ block)
-            block, triangle = np.linalg.qr(block)
-            if np.linalg.norm(triangle, -2) > 0.5 and abs(triangle).max() < 1.01:
+    def _lock(self, block: _Shapes) -> bool:
+        """Keep the modes that subspace iteration confirms. False if the block has no mass."""
+        confirmed = np.zeros(0, bool)
+        for _ in range(_SWEEPS):
+            block = block - self._shapes @ (self._momenta.T @ block)
+            masses = np.sum(block * (self.M @ block), axis=0)
+            lengths = np.sum(block**2, axis=0)
+            if (masses < -_STIFFNESS_SHARE * lengths).any():
+                raise NotDefinite
+            if not (heavy := masses > LEAST_MASS * lengths).any():
+                return False
+            eigenvalues, shapes = self._rayleigh_ritz(block[:, heavy])
+            momenta, distances = self.M @ shapes, eigenvalues + self._shift
+            block = self._solve(momenta) * distances
+            outside = block - shapes @ (momenta.T @ block)
+            errors = np.linalg.norm(outside, axis=0) / np.linalg.norm(shapes, axis=0)
+            if (confirmed := errors <= _TOLERANCE + _ROUNDING / distances.max()).all():
                 break
-        return block
+        if confirmed.any():
+            every = np.hstack([self._shapes, block[:, confirmed]])
+            self._eigenvalues, self._shapes = self._rayleigh_ritz(every)
+            self._momenta = self.M @ self._shapes
+        return True
 
-    def _converged(self, count: int) -> tuple[_Squares, _Shapes]:
-        goal, patience = max(2 * count + 2 * _WIDTH, self._size() + 1), 8 * count + 200
-        while True:
-            outside = self._grow()
-            if self._size() < goal:
-                continue
-            goal = 1.15 * self._size()
-            every, vectors, _ = all_modes(*self._projected, 1e-13)  # pyright: ignore
-            squares, wanted = every[:count], vectors[:, :count]
-            residuals = np.linalg.norm(outside @ wanted[-outside.shape[1] :], axis=0)
-            errors = residuals * abs(squares + self._shift) / np.linalg.norm(wanted, axis=0)
-            if (errors <= _TOLERANCE).all():
-                return squares, self._combined(wanted)
-            if self._size() > patience:
-                if self._size() > 4 * (8 * count + 200):
-                    raise _failure()
-                if not self._move_closer(every[: count + _WIDTH], vectors[:, : count + _WIDTH]):
-                    patience *= 1.5
-                goal = min(goal, self._size() + 2 * count + 2 * _WIDTH)
+    def _rayleigh_ritz(self, block: _Shapes) -> tuple[_Eigenvalues, _Shapes]:
+        basis = np.ascontiguousarray(orthonormalise(block.T, block.T[:0]).T)
+        M, K = (symmetrised(basis.T @ (A @ basis)) for A in (self.M, self.K))
+        eigenvalues, shapes, _ = all_modes(M, K, LEAST_MASS)
+        return eigenvalues, basis @ shapes
 
-    def _move_closer(self, squares: _Squares, vectors: Float[np.ndarray, "size k"]) -> bool:
-        """Start again just below modes that crowd far from the shift, as on an elastic bed."""
-        distance = max(squares[-1] - squares[0], 1e-10 * abs(squares[0]))
-        while 4 * distance < squares[0] + self._shift:
-            if (factors := self._definite(distance - squares[0])) is not None:
-                mixed = vectors @ self._random.standard_normal((len(squares), self._next.shape[1]))
-                self._start(factors, distance - squares[0], self._combined(mixed))
-                return True
-            distance *= 8
-        return False
-
-    def _combined(self, coefficients: Float[np.ndarray, "size k"]) -> _Shapes:
-        ends = np.cumsum([each.shape[1] for each in self._basis])
-        shapes = np.zeros((self.n, coefficients.shape[1]))
-        for each, rows in zip(self._basis, np.vsplit(coefficients, ends[:-1]), strict=True):
-            shapes += each @ rows
-        return shapes
-
-    def _missed(self, squares: _Squares) -> int:
-        """How many lie below the highest of these, and are not among them."""
-        if not len(squares):
+    def _missed(self, count: int) -> int:
+        """How many lie below the highest of the first `count` known modes, and are not known."""
+        if not count:
             return 0
-        top = squares[-1]
-        if any(cut > top and count == len(squares) for cut, count in self._counts.items()):
-            return 0
+        known, top = self._eigenvalues, self._eigenvalues[count - 1]
         # Further copies of the highest do not matter, so the count is taken just below it.
-        margin, cut = max(_MARGIN * abs(top), 256 * _EPS), top
-        for square in squares[::-1]:
-            if square > cut - margin:
-                cut = square - margin
+        margin, cut = max(_MARGIN * abs(top), _ROUNDING), top
+        for eigenvalue in known[count - 1 :: -1]:
+            if eigenvalue > cut - margin:
+                cut = eigenvalue - margin
+        counted = self._counts.items()
+        if any(at > cut - margin / 2 and below == np.sum(known < at) for at, below in counted):
+            return 0
         if cut <= -self._shift:
             return 0
-        if (missed := self.count_below(cut) - int(np.sum(squares < cut))) < 0:
-            raise _failure()
+        if (missed := self.count_below(cut) - int(np.sum(known < cut))) < 0:
+            raise self._failure()
         return missed
 
-
-def _failure() -> SolverError:
-    return SolverError(
-        "The search for the modes did not settle on as many as there must be. Check that M is "
-        "positive semidefinite, and that every motion has a mass or a stiffness."
-    )
+    def _failure(self) -> Exception:
+        if not is_definite(self._inner):
+            return NotDefinite()
+        return SolverError(
+            "The search for the modes did not settle on as many as there must be. Check that M is "
+            "positive semidefinite, and that every motion has a mass or a stiffness."
+        )

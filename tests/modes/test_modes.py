@@ -96,24 +96,21 @@ def test_no_copy_of_a_repeated_mode_is_missed(copies, n, count):
 def test_the_count_catches_a_mode_that_the_search_cannot_see(monkeypatch):
     from jaxmor._modes.sparse import SparseModes
 
-    orthonormal, counted = SparseModes._orthonormal, []
-    count_below = SparseModes.count_below
+    solve, count_below, counted = SparseModes._solve, SparseModes.count_below, []
 
-    def blind(self, block):
-        if counted:
-            return orthonormal(self, block)
-        block = orthonormal(self, block * (np.arange(601) > 0)[:, None])
-        block[0] = 0
-        return block
+    def blind(self, forces):
+        x = solve(self, forces)
+        x[0] *= bool(counted)
+        return x
 
-    monkeypatch.setattr(SparseModes, "_orthonormal", blind)
+    monkeypatch.setattr(SparseModes, "_solve", blind)
     monkeypatch.setattr(
         SparseModes, "count_below", lambda *given: counted.append(1) or count_below(*given)
     )
     K = sp.block_diag([[[1e-3]], springs(600)], "csr")
     found = modes(undamped(2 * sp.eye_array(601), K), 3).frequencies_hz
     np.testing.assert_allclose(found, [5e-4**0.5 / (2 * np.pi), *chain_hertz(600, 2)])
-    assert len(counted) == 2
+    assert len(counted) == 1  # the count that showed the gap also proves that it is closed
 
 
 def test_modes_that_crowd_on_an_elastic_bed():
@@ -170,6 +167,17 @@ def test_massless_motions_have_no_modes(n, turned):
         M, K = T.T @ M @ T, T.T @ K @ T
     found = modes(undamped(M, K), 12)
     np.testing.assert_allclose(found.frequencies_hz, chain_hertz(n, 12), rtol=1e-8)
+    assert_modes_of(found, M, K)
+
+
+def test_crowded_modes_beside_massless_motions():
+    """Lanczos in M's own inner product would let the massless motions grow unseen."""
+    n, T = 300, sp.block_diag(300 * [np.array([[0.6, 0.8], [-0.8, 0.6]])], "csr")
+    M, K = sp.diags_array(np.tile([0.0, 2.0], n)), springs(2 * n) + 1e4 * sp.eye_array(2 * n)
+    M, K = T.T @ M @ T, T.T @ K @ T
+    found = modes(undamped(M, K), 12)
+    expected = la.eigvalsh(M.toarray(), K.toarray())[:-13:-1] ** -0.5 / (2 * np.pi)
+    np.testing.assert_allclose(found.frequencies_hz, expected, rtol=1e-10)
     assert_modes_of(found, M, K)
 
 
