@@ -20,6 +20,11 @@ Square = Float[Array, "n n"]
 
 _ONE_WAY = 0.01  # the way back, beside the way there: mixing costs a stage up to the inverse
 _NEARLY = 1e-3  # symmetric enough to choose coordinates by, as an export with few digits is
+_SYMMETRY_ROUNDINGS = 256  # units in the last place that forming a matrix may put between triangles
+_SPREAD_DIGITS = 0.75  # the share of the digits that Kᵢᵢ/Mᵢᵢ may span, leaving the slow modes some
+_MIX = 0.382  # γ, in lowest frequencies; no round number, so that K + γD repeats no eigenvalue anew
+_EIGH_ERROR = 1e-9  # of the lowest eigenvalue: the most that is accepted to spare an SVD
+_NOISE_MARGIN = 8  # on the rounding of a modal D's entry, as those of its terms add up
 
 
 def generic_vector(n: int) -> Float[np.ndarray, " n"]:
@@ -28,7 +33,7 @@ def generic_vector(n: int) -> Float[np.ndarray, " n"]:
 
 
 def component_labels(coupled: Bool[Array, "n n"]) -> Int[Array, " n"]:
-    """For each unknown, the first one that it is coupled to, however indirectly."""
+    """For each DOF, the first one that it is coupled to, however indirectly."""
     coupled, n = coupled | coupled.T, len(coupled)
 
     def merge(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -49,7 +54,7 @@ def singular_directions(M_inverse_K: Square) -> Square:
 def part_by_part(
     labels: Int[Array, " n"], find: Callable[..., Square], *matrices: Square
 ) -> Square:
-    """The coordinates that `find` gives for the matrices with each part's unknowns adjacent."""
+    """The coordinates that `find` gives for the matrices with each part's DOFs adjacent."""
     grouped = jnp.argsort(labels)
     return find(*(A[grouped][:, grouped] for A in matrices))[jnp.argsort(grouped)]
 
@@ -68,15 +73,15 @@ def nearly_modal_coordinates(M_inverse_K: Square, M: Square, K: Square) -> Squar
 
     # Beyond this spread, turning to M's inner product would round the slow modes away.
     ratios = abs(diagonal_of(K) / diagonal_of(M))
-    modal = symmetric & (jnp.max(ratios) * epsilon(M) ** 0.75 < jnp.min(ratios))
+    modal = symmetric & (jnp.max(ratios) * epsilon(M) ** _SPREAD_DIGITS < jnp.min(ratios))
 
-    def find(squares: Square, M: Square) -> Square:
-        # A lower triangle, so that no stiff unknown is a small difference of softer ones.
+    def find(M_inverse_K: Square, M: Square) -> Square:
+        # A lower triangle, so that no stiff DOF is a small difference of softer ones.
         root = if_diagonal(M, lambda: jnp.sqrt(M), lambda: jnp.flip(lapack.cholesky(jnp.flip(M)).T))
         root = jnp.where(modal & (jnp.min(diagonal_of(root)) > 0), root, eye)
         invert = partial(lapack.solve_triangular, root, eye, lower=True)
         inverse = if_diagonal(root, lambda: jnp.diag(1 / diagonal_of(root)), invert)
-        return product(inverse, singular_directions(product(root, squares) @ inverse))
+        return product(inverse, singular_directions(product(root, M_inverse_K) @ inverse))
 
     ranks = jnp.argsort(jnp.argsort(-ratios))  # the stiffest first
     return part_by_part(labels * len(M) + modal * ranks, find, *within)
@@ -92,7 +97,7 @@ def modal_coordinates(
     """
     shape = K_inverse @ (M @ (K_inverse @ generic_vector(len(M)).astype(M.dtype)))
     shape /= jnp.max(abs(shape))
-    gamma = 0.382 * jnp.sqrt(abs((shape @ K @ shape) / (shape @ M @ shape)))
+    gamma = _MIX * jnp.sqrt(abs((shape @ K @ shape) / (shape @ M @ shape)))
     mixed, root = K + gamma * D, if_diagonal(M, lambda: jnp.sqrt(M), lambda: lapack.cholesky(M))
 
     def by_root(B: Square, transposed: bool = False) -> Square:
@@ -107,7 +112,7 @@ def modal_coordinates(
         definite = jnp.isfinite(factor).all()
         return jnp.where(definite, lapack.svd(jnp.nan_to_num(factor))[0], vectors[:, ::-1])
 
-    stiff = epsilon(M) * values[-1] > 1e-9 * values[0]
+    stiff = epsilon(M) * values[-1] > _EIGH_ERROR * values[0]
     vectors = lax.cond(batch_any(stiff), from_factors, lambda: vectors[:, ::-1])
     T = by_root(vectors, transposed=True)
 
@@ -123,8 +128,8 @@ def modal_coordinates(
 
 
 def is_symmetric(A: Square, slack: float = 0) -> Bool[Array, ""]:
-    size = jnp.sqrt(abs(diagonal_of(A)))
-    return (abs(A - A.T) <= max(slack, 256 * epsilon(A)) * (size[:, None] * size + abs(A))).all()
+    size, slack = jnp.sqrt(abs(diagonal_of(A))), max(slack, _SYMMETRY_ROUNDINGS * epsilon(A))
+    return (abs(A - A.T) <= slack * (size[:, None] * size + abs(A))).all()
 
 
 def couples_modes(T: Square, D: Square, K: Square, modal_D: Square, modal_K: Square) -> Array:
@@ -133,5 +138,5 @@ def couples_modes(T: Square, D: Square, K: Square, modal_D: Square, modal_K: Squ
     cancellation = abs(diagonal_of(K)) @ T**2 / stiffness
     noise = jnp.sqrt(abs(diagonal_of(D)) @ T**2 + cancellation * damping)
     size, eps = jnp.sqrt(damping), epsilon(T)
-    allowed = eps**0.5 * size[:, None] * size + 8 * eps * noise[:, None] * noise
+    allowed = eps**0.5 * size[:, None] * size + _NOISE_MARGIN * eps * noise[:, None] * noise
     return ~((abs(modal_D) <= allowed) | jnp.eye(len(T), dtype=bool)).all()

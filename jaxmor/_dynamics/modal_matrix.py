@@ -48,7 +48,7 @@ def damping_matrix(M: Matrix, D: Matrix | ModalDamping, K: Matrix, rigid: int | 
         def find(M: Matrix, K: Matrix) -> tuple[WholeSpectrum, int]:
             spectrum, fault = whole_spectrum(to_scipy(M), to_scipy(K), rigid)
             most = np.finfo(dtype).max / 4  # a penalty's may not fit in float32
-            return spectrum._replace(squares=spectrum.squares.clip(-most, most)), fault
+            return spectrum._replace(eigenvalues=spectrum.eigenvalues.clip(-most, most)), fault
 
         spectrum, fault = with_values(find, like, M, K)
         matrix = raise_one_of(ratio_matrix(M, K, ratios, spectrum), fault, PAIR_ERRORS)
@@ -68,7 +68,7 @@ def ratio_matrix(M: Matrix, K: Matrix, ratios: ModalDamping, spectrum: WholeSpec
 
 def _frequencies(spectrum: WholeSpectrum) -> Float[Array, " n"]:
     """Zero for a mode that gets no damping. This serves NumPy and JAX, as `_assembled` does."""
-    return (spectrum.squares * spectrum.elastic) ** 0.5  # pyright: ignore[reportReturnType]
+    return (spectrum.eigenvalues * spectrum.elastic) ** 0.5  # pyright: ignore[reportReturnType]
 
 
 def _assembled(ratios: ModalDamping, spectrum: WholeSpectrum) -> Square:
@@ -83,7 +83,7 @@ def _differentiable(M: Square, K: Square, ratios: ModalDamping, spectrum: WholeS
 
 def _derivative(primals: PyTree, tangents: PyTree) -> tuple[Square, Square]:
     (M, K, ratios, spectrum), (dM, dK, moving, _) = primals, tangents
-    spectrum = spectrum._replace(squares=spectrum.squares + 0 * _fixed_modes(M[0] + K[0]))
+    spectrum = spectrum._replace(eigenvalues=spectrum.eigenvalues + 0 * _fixed_modes(M[0] + K[0]))
     moving = jax.tree.map(lambda x, dx: 0 * x if _is_zero(dx) else dx, ratios, moving)
     matrix, change = jax.jvp(lambda ratios: _assembled(ratios, spectrum), (ratios,), (moving,))
     shapes, momenta = spectrum.shapes, spectrum.momenta
@@ -107,7 +107,7 @@ def _divided_differences(
     ratios: ModalDamping, spectrum: WholeSpectrum
 ) -> tuple[Array, Square, Square]:
     """g at each mode; and for each pair, the divided differences of g and of ω² g by ω²."""
-    omega, squares = _frequencies(spectrum), jnp.asarray(spectrum.squares)
+    omega, squares = _frequencies(spectrum), jnp.asarray(spectrum.eigenvalues)
     zeta, rates, elastic = ratios.ratios(omega), ratios.rates(omega), spectrum.elastic
 
     def quotient(above: Array, below: Array) -> Array:

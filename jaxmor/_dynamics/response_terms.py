@@ -15,8 +15,8 @@ def response_terms(
 ) -> list[tuple[Values, Values]]:
     """The pairs (rows, forces). `outputs` are C, Cv and Ca; `times("M")` is M @ drive, and so on.
 
-    The transform of x' is sX - x(0), which cancels for large s. So where a start is subtracted, the
-    equation of motion gives a term of its own.
+    The transform of x' is sX - x(0), which cancels for large s. So where an initial condition is
+    subtracted, the equation of motion gives a term of its own.
     """
 
     def rows(matrices: Sequence[Values | None]) -> Values | None:

@@ -3,6 +3,8 @@
 One eigenvalue problem resolves about six decades of ω². So the spectrum is taken in slices: the
 compliance Lᵀ(K + σM)⁻¹L, with M = L Lᵀ, gives the modes near σ, and those that it leaves are taken
 again with a larger σ. The slowest are then found anew among themselves.
+
+Unlike `dense_modes`, this needs no definite K + σM, and gives a penalty of any size its own mode.
 """
 
 from typing import NamedTuple
@@ -20,11 +22,17 @@ from .._structure.digits import relative_rounding
 from .._structure.mass import has_singular_mass, null_level
 from .._structure.rigid import rigid_count, typical_square
 from .._structure.symmetry import is_exactly_symmetric, symmetric_part
+from .eigenproblem import symmetrised
 
-_FIRST_SHIFT = 1e-3  # of an ordinary unknown's squared frequency: above any rounding of K
-_SLICE = 1e5
-_MOST_ROUNDING = 1e-4  # of M, scaled to a unit diagonal
-_BEYOND = 1e10  # times the fastest unknown's squared frequency, where no mode lies
+_FIRST_SHIFT = 1e-3  # of an ordinary DOF's Kᵢᵢ/Mᵢᵢ: above any rounding of K
+_SLICE = 1e5  # times its shift: the top of a slice, where eigenvalues still have eleven digits
+_MOST_ROUNDING = 1e-4  # of M, scaled to a unit diagonal: a more negative mass is no rounding
+_BEYOND = 1e10  # times the largest Kᵢᵢ/Mᵢᵢ, where no mode lies
+_ROUNDING_MARGIN = 4  # on the rounding of one entry, as those of a row add up
+_ASYMMETRY = 1e-8  # half the digits, which an assembly in double precision always keeps
+_ASSEMBLY_ROUNDINGS = 64  # units in the last place by which an entry and its mirror may differ
+_FINER = 1e-3  # of M Φ's terms: where those of K Φ/ω² are smaller, it has less rounding
+_CANCELLING = 1e4  # times a mode's stiffness: terms that cost it four digits
 
 # In the order of the codes that `pair_fault` gives.
 PAIR_ERRORS = (
@@ -45,7 +53,7 @@ class WholeSpectrum(NamedTuple):
 
     shapes: Float[np.ndarray, "n n"]  # Φ, mass-normalised
     momenta: Float[np.ndarray, "n n"]  # M Φ
-    squares: Float[np.ndarray, " n"]  # ω²
+    eigenvalues: Float[np.ndarray, " n"]  # ω²
     elastic: Bool[np.ndarray, " n"]  # the modes that a ratio damps
     # Motions with mass that multipliers forbid. Their "shapes" are the reactions to the momenta.
     forbidden: Bool[np.ndarray, " n"]
@@ -59,7 +67,8 @@ class WholeSpectrum(NamedTuple):
 def pair_fault(M: sp.csr_array, K: sp.csr_array) -> int:
     """The code of what plainly keeps M and K from having real modes, or 0."""
     shift = _FIRST_SHIFT * typical_square(M, K)
-    slack = 1e-8 + 4 * max(map(relative_rounding, (M, K))) + 64 * np.finfo(M.dtype).eps
+    slack = _ASYMMETRY + _ASSEMBLY_ROUNDINGS * np.finfo(M.dtype).eps
+    slack += _ROUNDING_MARGIN * max(map(relative_rounding, (M, K)))
     scales = symmetric_scales(sp.csr_array(M, dtype=float), sp.csr_array(K, dtype=float), shift)
     masses = np.sqrt(abs(M.diagonal()).astype(float))
     for A, units in ((K, scales), (M, 1 / np.where(masses > 0, masses, masses.max() or 1))):
@@ -84,7 +93,7 @@ def whole_spectrum(
         return found, 0
     if fault := pair_fault(M, K):
         return found, fault
-    level = 4 * null_level(M) if has_singular_mass(M) else None
+    level = _ROUNDING_MARGIN * null_level(M) if has_singular_mass(M) else None
     mass, stiffness = map(symmetric_part, (M, K))
     # Rounding must not couple parts that are apart, as the modes of a compressed system are.
     labels = connected_components(abs(mass) + abs(stiffness), directed=False)[1]
@@ -92,20 +101,21 @@ def whole_spectrum(
     alone = np.flatnonzero((sizes[labels] == 1) & (masses > 0))
     found.momenta[alone, alone] = np.sqrt(masses[alone])
     found.shapes[alone, alone] = 1 / np.sqrt(masses[alone])
-    found.squares[alone], is_mode[alone] = stiffness.diagonal()[alone] / masses[alone], True
+    found.eigenvalues[alone] = stiffness.diagonal()[alone] / masses[alone]
+    is_mode[alone] = True
     for label in np.flatnonzero(sizes > 1):
         rows = np.flatnonzero(labels == label)
         part = mass[rows][:, rows], stiffness[rows][:, rows]
         if (root := _mass_root(part[0], level)) is None:
             return WholeSpectrum.blank(n, np.dtype(float)), NEGATIVE_MASS
-        shapes, momenta, squares = _modes_of_part(*part, root)
-        columns, modes = rows[: root.shape[1]], rows[: len(squares)]
+        shapes, momenta, eigenvalues = _modes_of_part(*part, root)
+        columns, modes = rows[: root.shape[1]], rows[: len(eigenvalues)]
         found.shapes[np.ix_(rows, columns)], found.momenta[np.ix_(rows, columns)] = shapes, momenta
-        found.squares[modes], is_mode[modes] = squares, True
+        found.eigenvalues[modes], is_mode[modes] = eigenvalues, True
         found.forbidden[columns[len(modes) :]] = True
     # A mode of negative stiffness has no frequency, and so no critical damping.
-    found.elastic[:] = is_mode & (found.squares > 0)
-    slowest = np.argsort(np.where(is_mode, abs(found.squares), np.inf), kind="stable")
+    found.elastic[:] = is_mode & (found.eigenvalues > 0)
+    slowest = np.argsort(np.where(is_mode, abs(found.eigenvalues), np.inf), kind="stable")
     found.elastic[slowest[: count_rigid(M, K) if rigid is None else rigid]] = False
     return found, 0
 
@@ -120,7 +130,8 @@ def _mass_root(M: sp.csr_array, level: float | None) -> Block | None:
     if len(rows) and (failure or level is not None):
         masses, vectors = la.eigh(block, driver="evd")
         # A slightly negative mass shows how large the rounding is, where the digits do not.
-        kept, failure = masses > max(level or 0, -4 * masses[0]), masses[0] < -_MOST_ROUNDING
+        kept = masses > max(level or 0, -_ROUNDING_MARGIN * masses[0])
+        failure = masses[0] < -_MOST_ROUNDING
         factor = vectors[:, kept] * np.sqrt(masses[kept])
     root = np.zeros((len(M.diagonal()), factor.shape[1]))
     root[rows] = units * factor
@@ -128,7 +139,7 @@ def _mass_root(M: sp.csr_array, level: float | None) -> Block | None:
 
 
 def _modes_of_part(M: sp.csr_array, K: sp.csr_array, root: Block) -> tuple[Block, Block, Block]:
-    """Shapes and momenta, those of the modes first; and the modes' squared frequencies."""
+    """Shapes and momenta, those of the modes first; and the modes' eigenvalues."""
     if not root.shape[1]:
         return root, root, np.zeros(0)
     first = shift = _FIRST_SHIFT * typical_square(M, K)
@@ -138,28 +149,30 @@ def _modes_of_part(M: sp.csr_array, K: sp.csr_array, root: Block) -> tuple[Block
     while left.shape[1] and shift <= _BEYOND * fastest:
         moved = ShiftedStiffness.of(M, K, shift).solve(left)
         compliance = left.T @ moved
-        values, vectors = la.eigh((compliance + compliance.T) / 2, driver="evd")
+        values, vectors = la.eigh(symmetrised(compliance), driver="evd")
         near = abs(values) * shift * _SLICE > 1
         moved, left = moved @ vectors, left @ vectors
         slices.append((moved[:, near] / values[near], left[:, near], 1 / values[near] - shift))
         moved, left, shift = moved[:, ~near], left[:, ~near], shift * _SLICE
-    shapes, momenta, squares = (np.concatenate(part, axis=-1) for part in zip(*slices, strict=True))
+    shapes, momenta, eigenvalues = (
+        np.concatenate(part, axis=-1) for part in zip(*slices, strict=True)
+    )
 
-    # A penalty's rate is so large that the rounding of its momenta would damp other unknowns.
-    fast = np.flatnonzero(squares > _SLICE * first)
-    forces = shapes[:, fast] / squares[fast]
-    finer = abs(K) @ abs(forces) < 1e-3 * np.sqrt(masses)[:, None]
+    # A penalty's rate is so large that the rounding of its momenta would damp other DOFs.
+    fast = np.flatnonzero(eigenvalues > _SLICE * first)
+    forces = shapes[:, fast] / eigenvalues[fast]
+    finer = abs(K) @ abs(forces) < _FINER * np.sqrt(masses)[:, None]
     momenta[:, fast] = np.where(finer, K @ forces, momenta[:, fast])
 
     # Below the first shift, and where K's terms cancel, the solves have cost digits.
-    cancels = abs(K.diagonal()) @ shapes**2 > 1e4 * abs(squares)
-    slow = np.flatnonzero(squares <= np.max(squares[cancels], initial=first))
+    cancels = abs(K.diagonal()) @ shapes**2 > _CANCELLING * abs(eigenvalues)
+    slow = np.flatnonzero(eigenvalues <= np.max(eigenvalues[cancels], initial=first))
     sliced = SlicedMatrix.of(K, symmetric_scales(M, K, first)[:, None])
     while len(slow):
         basis = shapes[:, slow]
         inertia, stiffness = root.T @ basis, basis.T @ sliced.times(basis)
-        values, vectors = la.eigh((stiffness + stiffness.T) / 2, inertia.T @ inertia)
+        values, vectors = la.eigh(symmetrised(stiffness), inertia.T @ inertia)
         shapes[:, slow], momenta[:, slow] = basis @ vectors, root @ (inertia @ vectors)
-        squares[slow] = values
+        eigenvalues[slow] = values
         slow = slow[abs(values) * _SLICE < abs(values).max()]
-    return np.hstack([shapes, moved]), np.hstack([momenta, left]), squares
+    return np.hstack([shapes, moved]), np.hstack([momenta, left]), eigenvalues

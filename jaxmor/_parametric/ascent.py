@@ -8,7 +8,7 @@ from jaxtyping import Float
 from .box import Box, Point, Points
 
 _LEAST_GAIN = 1.01  # for which another sweep is worth its cost
-_MOST_SWEEPS = 12
+_MOST_SWEEPS = 12  # bounds the work; a sweep moves many parameters at once
 
 
 def ascended(

@@ -15,6 +15,7 @@ Point = Float[np.ndarray, " parameters"]
 Points = Float[np.ndarray, "count parameters"]
 
 _DEPTH = 1e7  # below its upper bound, over which a parameter that starts at zero is spread
+_LOGARITHMIC = 2 / 3  # the share of its samples that are spread so; the rest are spread evenly
 
 
 class Box(NamedTuple):
@@ -92,9 +93,10 @@ class Box(NamedTuple):
         """A Latin hypercube. A parameter that starts at zero may matter over many decades."""
         shape = count, len(self.lower)
         shares = (random.random(shape).argsort(axis=0) + random.random(shape)) / count
-        small = self.upper * _DEPTH ** (1.5 * shares - 1)
-        large = self._at(np.where(self.lower == 0, 3 * shares - 2, shares))
-        return self._rounded(np.where((self.lower == 0) & (shares < 2 / 3), small, large))
+        small = self.upper * _DEPTH ** (shares / _LOGARITHMIC - 1)
+        evenly = (shares - _LOGARITHMIC) / (1 - _LOGARITHMIC)
+        large = self._at(np.where(self.lower == 0, evenly, shares))
+        return self._rounded(np.where((self.lower == 0) & (shares < _LOGARITHMIC), small, large))
 
     def _at(self, shares: np.ndarray) -> np.ndarray:
         """Evenly in the logarithm where a parameter is positive."""

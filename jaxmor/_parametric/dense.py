@@ -19,7 +19,11 @@ Columns = Float[np.ndarray, "m k"]
 Terms: TypeAlias = dict[str, Float[np.ndarray, "terms rows columns"]]
 Factors: TypeAlias = Mapping[str, Float[np.ndarray, " terms"]]
 
-SQUARE_NAMES, START_NAMES = ("M", "D", "K"), ("X0", "V0")
+SQUARE_NAMES, INITIAL_NAMES = ("M", "D", "K"), ("X0", "V0")
+TINY = 1e-300  # keeps a quotient finite where both its terms may be zero
+
+_DEFINITE = 1e-13  # of the diagonal: enough for Cholesky's method to pass a semidefinite matrix
+_LEAST_DIAGONAL = 1e-3  # of its median, for a motion with no energy at all
 
 
 class DenseSystem(NamedTuple):
@@ -72,7 +76,8 @@ class DenseSystem(NamedTuple):
             la.cholesky(whole := K + frequency**2 * M)
         except la.LinAlgError:
             whole = _absolute(K) + frequency**2 * _absolute(M)
-            whole += 1e-13 * np.diag(np.diag(whole) + 1e-3 * np.median(np.diag(whole)))
+            diagonal = np.diag(whole)
+            whole += _DEFINITE * np.diag(diagonal + _LEAST_DIAGONAL * np.median(diagonal))
         return whole
 
 
@@ -92,12 +97,12 @@ def on_columns(terms: Terms, columns: Columns) -> Terms:
         elif name in OUTPUT_NAMES:
             projected[name] = each @ columns
         else:
-            projected[name] = (coordinates if name in START_NAMES else columns.T) @ each
+            projected[name] = (coordinates if name in INITIAL_NAMES else columns.T) @ each
     return projected
 
 
 def leading(terms: Terms, count: int) -> Terms:
-    """Projected on the first unknowns, which must hold X0 and V0."""
+    """Projected on the first coordinates, which must hold X0 and V0."""
     rows = {name: slice(None if name in OUTPUT_NAMES else count) for name in terms}
     columns = {
         name: slice(count if name in SQUARE_NAMES + OUTPUT_NAMES else None) for name in terms

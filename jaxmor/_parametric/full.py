@@ -23,6 +23,9 @@ from .response import Frequencies, FrequencyResponse, reference_norms, relative_
 
 Errors = Float[np.ndarray, "3"]  # relative, for each channel
 
+_LEAST_TOL = {"float64": 1e-10, "float32": 1e-5}  # of a full solve: rounding allows little better
+_MOST_TOL = 1e-3  # beyond which a compression's error estimate is too rough to rely on
+
 
 class Truth(NamedTuple):
     """A small system that stands for the full one at one design."""
@@ -32,15 +35,15 @@ class Truth(NamedTuple):
     lost: Float[np.ndarray, "3"]  # its own H2 errors
 
 
-class Yardstick(NamedTuple):
-    """What models of one design are measured against."""
+class Reference(NamedTuple):
+    """The reference response that models of one design are measured against."""
 
     point: Point
     response: FrequencyResponse
-    doubt: Errors
+    error_estimate: Errors  # of the response itself
 
     @classmethod
-    def of(cls, truth: Truth, frequencies: Frequencies) -> "Yardstick":
+    def of(cls, truth: Truth, frequencies: Frequencies) -> "Reference":
         system = DenseSystem.of(truth.system)
         response = FrequencyResponse(system, frequencies)
         omega, weights = response.rule()
@@ -48,7 +51,7 @@ class Yardstick(NamedTuple):
         return cls(np.asarray(truth.point), response, truth.lost / norms)
 
     def errors(self, model: DenseSystem) -> Errors:
-        return relative_errors(self.response, model) + self.doubt
+        return relative_errors(self.response, model) + self.error_estimate
 
 
 def solved_in_full(
@@ -57,10 +60,10 @@ def solved_in_full(
     """To this relative accuracy. An error says at which design it arose."""
     try:
         system = system_at(family, box.design(point))
-        least = 1e-5 if system.M.dtype == np.float32 else 1e-10
+        tol = max(_LEAST_TOL[np.dtype(system.M.dtype).name], min(float(tol), _MOST_TOL))
         # The result claims no stability, so a design that is too large to check is taken as it is.
         too_large = system.order > MOST_POLES_CHECKED
-        solver = Krylov(max(least, min(float(tol), 1e-3)), progress=False, assume_stable=too_large)
+        solver = Krylov(tol, progress=False, assume_stable=too_large)
         compression = compress(system, solver, band_hz=band)
         require_finite_norms(compression)
     except JaxmorError as error:
@@ -84,12 +87,12 @@ def require_finite_norms(compression: Compression) -> None:
 
 
 def frequencies_of(system: SecondOrderSystem, band: Band | None) -> Frequencies:
-    """From a system whose unknowns are modes."""
+    """From a system whose coordinates are modes."""
     low, high = angular_edges(band)
     return Frequencies(float(np.append(elastic_frequencies(system), 1.0)[0]), (low, high))
 
 
 def elastic_frequencies(system: SecondOrderSystem) -> Float[np.ndarray, " modes"]:
     masses, stiffnesses = (abs(to_numpy(A).diagonal()).astype(float) for A in (system.M, system.K))
-    squares = np.sort(stiffnesses[masses > 0] / masses[masses > 0])[system.rigid_modes or 0 :]
-    return np.sqrt(squares[squares > 0])
+    eigenvalues = np.sort(stiffnesses[masses > 0] / masses[masses > 0])[system.rigid_modes or 0 :]
+    return np.sqrt(eigenvalues[eigenvalues > 0])

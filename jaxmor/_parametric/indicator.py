@@ -12,13 +12,15 @@ from jaxtyping import Float
 from .._sparse.shifted import ShiftedStiffness
 from .._systems.validation import OUTPUT_NAMES
 from .box import Points
-from .dense import DenseSystem, Terms, summed
+from .dense import TINY, DenseSystem, Terms, summed
 from .setting import Setting
 from .snapshots import Snapshots
 from .space import Space
 
-_PROBES = 16
-_FREQUENCIES = 4
+_PROBES = 16  # they give a norm to about a fifth, which is enough to rank designs
+_FREQUENCIES = 4  # each takes a small factorisation for every design
+_IMPORTANT = np.array([0.05, 0.98])  # the quantiles of the importance between which they lie
+_LEAST_LOSS = 1e-6  # keeps the score of an undamped design finite
 _DECAY = 0.05  # keeps a frequency off any one design's resonances
 
 
@@ -37,7 +39,7 @@ class Indicator:
         self._loads = {name: rows @ probes for name, rows in space.thin.items()}
         # Evenly in the logarithm, between the frequencies that hold nearly all of the importance.
         shares = np.cumsum(found.importance if found.importance.any() else found.omega > lowest / 2)
-        low, high = np.interp(np.array([0.05, 0.98]) * shares[-1], shares, found.omega)
+        low, high = np.interp(_IMPORTANT * shares[-1], shares, found.omega)
         self._points = (_DECAY + 1j) * np.geomspace(low, high, _FREQUENCIES)
 
     def __call__(
@@ -68,12 +70,12 @@ class Indicator:
 
 def _loss_factor(system: DenseSystem, omega: float, motions: np.ndarray) -> float:
     """The less a resonance is damped, the more a slight shift of it costs."""
-    motions = motions / la.norm(motions, axis=0).clip(1e-300)
+    motions = motions / la.norm(motions, axis=0).clip(TINY)
     mass, loss, stiffness = (abs(np.vdot(motions, A @ motions).real) for A in system[:3])
     if system.ratios is not None:
         loss += mass * float(system.ratios.rates(np.array([omega]))[0])
-    return omega * loss / (stiffness + omega**2 * mass + 1e-300) + 1e-6
+    return omega * loss / (stiffness + omega**2 * mass + TINY) + _LEAST_LOSS
 
 
 def _share(residuals: np.ndarray, solutions: np.ndarray) -> float:
-    return float(np.sum(la.norm(residuals, axis=0) / la.norm(solutions, axis=0).clip(1e-300)))
+    return float(np.sum(la.norm(residuals, axis=0) / la.norm(solutions, axis=0).clip(TINY)))

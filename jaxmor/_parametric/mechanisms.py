@@ -5,7 +5,7 @@ import scipy.linalg as la
 
 from .._core.krylov.compress import Compression
 from .._systems.affine import weighted_terms
-from .dense import Factors
+from .dense import TINY, Factors
 from .space import Rows, Space
 
 _ROUNDING = 1e-4  # of a row's stiffness: a force that no export's rounding explains
@@ -27,7 +27,7 @@ def lacks_rigid_modes(space: Space, factors: Factors, count: int) -> bool:
     """Whether fewer than `count` motions in the basis leave one design's K without force."""
     K = weighted_terms(factors["K"], space.square["K"])
     sizes = weighted_terms(abs(factors["K"]), (abs(A).sum(axis=1) for A in space.square["K"]))
-    forces = K @ space.rows.T / sizes.clip(1e-300)[:, None]
+    forces = K @ space.rows.T / sizes.clip(TINY)[:, None]
     mixes = la.svd(forces, full_matrices=False)[2][-count:]
     largest = abs(mixes @ space.rows).max(axis=1)
     return bool((abs(forces @ mixes.T) > _ROUNDING * largest).any())

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Float
 
-from .._core.krylov.any_start import StartLoads
+from .._core.krylov.any_start import InitialLoads
 from .._core.krylov.compress import compressed
 from .._core.krylov.solver import Krylov
 from .._core.supports import clamped
@@ -180,11 +180,11 @@ def observability(
     return Observability(small, (displaced, moving), Channels(*map(stored, factors)), band)
 
 
-def _projected_loads(system: SecondOrderSystem, left: np.ndarray) -> StartLoads:
+def _projected_loads(system: SecondOrderSystem, left: np.ndarray) -> InitialLoads:
     """Those of every unit start. On a smooth shape K cancels, and most of all at a stiff tie."""
     M, K = (sp.csr_array(to_scipy(A).T, dtype=float) for A in (system.M, system.K))
     sliced = SlicedMatrix.of(K, symmetric_scales(M, K, 0.0)[:, None])
-    return StartLoads((M @ left).T, sliced.times(left).T)
+    return InitialLoads((M @ left).T, sliced.times(left).T)
 
 
 def _product(A: Array, B: Array) -> Array:

@@ -15,6 +15,9 @@ from .box import Box
 from .result import ParametricReduction, design_bar, finished
 from .search import Demands, Search
 
+# The default of `max_designs`, which only ends a search that makes no headway.
+_DESIGNS, _PER_PARAMETER = 20, 3
+
 
 def reduce_parametric(
     family: ParametricSystem,
@@ -40,7 +43,7 @@ def reduce_parametric(
         upper: The greatest. Between positive bounds, designs are spread evenly in the logarithm.
         tol: The relative H2 error that any channel may have at any design. The order is the least
             that meets it.
-        order: The most unknowns. Give it, `tol`, or both.
+        order: The most coordinates. Give it, `tol`, or both.
         band_hz: (low, high) in hertz, if only those frequencies count.
         max_designs: The most designs to build from: by default 20, and 3 for each parameter.
         progress: Whether a run of more than a few seconds shows its progress on stderr.
@@ -83,13 +86,13 @@ def reduce_parametric(
             "upper, or reduce the full family."
         )
     require_enough_parameters(family, box.design(box.centre))
+    if max_designs is None:
+        max_designs = _DESIGNS + _PER_PARAMETER * len(box.lower)
     demands = Demands(
         None if tol is None else float(tol),
         None if order is None else require_count("order", order),
         checked_band(band_hz),
-        require_count(
-            "max_designs", 20 + 3 * len(box.lower) if max_designs is None else max_designs
-        ),
+        require_count("max_designs", max_designs),
     )
     with design_bar(progress) as bar:
         search = Search(family, box, demands, bar, None)

@@ -20,22 +20,24 @@ from .._systems.parametric import ParametricSystem, system_at
 from .box import Box, known_design
 from .cut import CutBasis
 from .dense import DenseSystem
-from .full import Yardstick, frequencies_of, solved_in_full
+from .full import Reference, frequencies_of, solved_in_full
 from .search import Demands, Progress, Search
 from .small_model import small_model
 
-_QUIET_SECONDS = 3.0
+_QUIET_SECONDS = 3.0  # a shorter run shows no progress bar
+# The tolerance of `errors_at`'s full solve, and its share of the errors, which it must not blur.
+_CHECK_TOL, _CHECK_SHARE = 1e-5, 0.002
 
 
 class ParametricReduction(eqx.Module):
     """One small model for a box of designs, made by `reduce_parametric`.
 
     Attributes:
-        model: The small `ParametricSystem`. It holds nothing of size n, and its unknowns are the
-            modes of the box's centre.
+        model: The small `ParametricSystem`. It holds nothing of size n, and its coordinates are
+            the modes of the box's centre.
         errors: For each channel, the largest relative H2 error found at designs that the basis was
             not built from. They are estimates. For a free body they refer to the elastic part.
-        basis: x ≈ basis @ q for the small model's unknowns q, at every design.
+        basis: x ≈ basis @ q for the small model's coordinates q, at every design.
         family: The full `ParametricSystem`.
     """
 
@@ -48,7 +50,7 @@ class ParametricReduction(eqx.Module):
 
     @property
     def order(self) -> int:
-        """The small model's number of unknowns."""
+        """The small model's number of coordinates."""
         return self.model.order
 
     @property
@@ -86,12 +88,12 @@ class ParametricReduction(eqx.Module):
         """
         box, band = self._box, self.band_hz
         point = known_design("p", p, box.shape).ravel()
-        tol = min(1e-5, 0.002 * float(np.max(self.errors)))
+        tol = min(_CHECK_TOL, _CHECK_SHARE * float(np.max(self.errors)))
         truth = solved_in_full(self.family, box, point, tol, band)[0]
         model = DenseSystem.of(system_at(self.model, box.design(point)))
         if model.rigid != (truth.system.rigid_modes or 0):
             return _as_channels(np.where(model.owners.any(axis=0), np.inf, 0), self.basis.dtype)
-        errors = Yardstick.of(truth, frequencies_of(truth.system, band)).errors(model)
+        errors = Reference.of(truth, frequencies_of(truth.system, band)).errors(model)
         return _as_channels(errors, self.basis.dtype)
 
     def extend(self, p: ArrayLike, *, progress: bool = True) -> "ParametricReduction":
@@ -126,7 +128,7 @@ class ParametricReduction(eqx.Module):
             return eqx.tree_pformat(self)
         built, checks = len(self._progress.designs), len(self._progress.checks)
         lines = [
-            f"Parametric reduction of {len(self.basis)} unknowns to {self.order}",
+            f"Parametric reduction of {len(self.basis)} degrees of freedom to {self.order}",
             f"  {'channel':<10}{'worst relative H2 error':>24}",
         ]
         for channel, drive, error in zip(Channels._fields, DRIVE_NAMES, self.errors, strict=True):

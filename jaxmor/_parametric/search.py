@@ -16,7 +16,7 @@ from .attachments import attachment_shapes
 from .box import Box, Point, Points, design_in_words
 from .cut import FAVOURED_SHARE, CutBasis
 from .dense import DenseSystem
-from .full import Truth, Yardstick, frequencies_of, solved_in_full
+from .full import Reference, Truth, frequencies_of, solved_in_full
 from .indicator import Indicator
 from .mechanisms import lacks_rigid_modes, new_rigid_modes
 from .response import Frequencies, FrequencyResponse, relative_errors
@@ -25,13 +25,21 @@ from .snapshots import snapshots
 from .space import Space
 
 # Shares of the tolerance: for the uncut basis, for what it drops of a design, for a full solve.
+# Each is well below the one before, whose error it adds to, and the rest is left to the cut.
 _UNCUT, _DROPPED, _SOLVED = 0.25, 0.1, 0.02
-_RESERVE = 3e-4  # what it drops of the first
-_CHECKS = 2  # designs in a row that must need nothing new
-_CANDIDATES = 48
-_RIGID_TRIALS = 24  # designs whose rigid-body modes must be in the basis
-_FIRST_AIM = 0.03  # where an order sets the accuracy
-_LEAST_AIM = 1e-9
+_RESERVE = 3e-4  # what it drops of the first design
+_LAST_CHECK = 2 * _UNCUT  # looser, as that check is made where the cut does worst
+_RETRIES = np.array([1, 1e-2, 1e-5])  # of what is dropped, as energy only estimates the error
+_LIFTED = 0.1  # of what is dropped: the part that may go before the basis is consulted
+_CHECKS = 2  # designs in a row that must need nothing new; each is a full solve
+# For the indicator, whose work is of the small size: fresh designs, and the best ones of before.
+_CANDIDATES, _PROMISING = 48, 8
+_NEIGHBOURHOOD = 1 / 3  # of the box's sides: how far a check speaks for other designs
+_RIGID_TRIALS = 24  # designs whose rigid-body modes must be in the basis; each is a product with K
+_FIRST_AIM = 0.03  # where an order sets the accuracy; loose, so that a low order is found cheaply
+_LEAST_TIGHTENING, _MOST_TIGHTENING = 2, 100  # of that aim, in a step
+_HEADROOM = 30  # of a full solve's accuracy meanwhile, so that it outlasts such steps
+_LEAST_AIM = 1e-9  # ten times the tightest full solve
 
 
 class Demands(NamedTuple):
@@ -57,7 +65,7 @@ class Progress(NamedTuple):
 
 class _Solved(NamedTuple):
     truth: Truth
-    yardstick: Yardstick
+    reference: Reference
     compression: Compression | None  # not kept between searches
 
 
@@ -92,9 +100,9 @@ class Search:
         if order is not None and order < self.space.fixed:
             raise ArgumentError(
                 f"order is {order}, but the rigid-body modes and the shapes of X0 and V0, which "
-                f"are kept exactly, already take {self.space.fixed} unknowns. Raise it."
+                f"are kept exactly, already take {self.space.fixed} coordinates. Raise it."
             )
-        self._absorb(_Solved(truth, Yardstick.of(truth, frequencies), compression), self._aim)
+        self._absorb(_Solved(truth, Reference.of(truth, frequencies), compression), self._aim)
         stiffness = self._stiffness()
         self.space.add(attachment_shapes(self.setting, self.space, stiffness))
         self._indicator = self._new_indicator(stiffness)
@@ -114,7 +122,7 @@ class Search:
         self._aim, self._centre = float(past.aim), np.asarray(past.centre)
         self._designs, self._favoured = (list(np.asarray(x)) for x in (past.designs, past.favoured))
         self._checks = [
-            _Solved(each, Yardstick.of(each, frequencies), None) for each in past.checks
+            _Solved(each, Reference.of(each, frequencies), None) for each in past.checks
         ]
         self.space = Space(family, system_at(family, box.design(self._centre)))
         self.space.add(np.asarray(past.rows))
@@ -148,7 +156,7 @@ class Search:
             self._show("cutting")
             fixed = self.space.fixed
             cut = CutBasis(self.setting, self.space.terms(), fixed, self._favoured, self._random)
-            cut.check_against([check.yardstick for check in self._checks])
+            cut.check_against([check.reference for check in self._checks])
             if tol is None:
                 cut.order = min(order or 0, cut.size)
             cut.settle(tol or 0, order or cut.size)
@@ -160,8 +168,8 @@ class Search:
             if self._is_solved(point):
                 return cut
             self._checks.append(last := self._solved(point))
-            if self.is_spent or self._uncut_error(last) <= 2 * _UNCUT * self._aim:
-                cut.check_against([last.yardstick])
+            if self.is_spent or self._uncut_error(last) <= _LAST_CHECK * self._aim:
+                cut.check_against([last.reference])
                 cut.raise_order(tol or 0, order or cut.size)
                 return cut
             unproven = False
@@ -179,7 +187,7 @@ class Search:
             if max(errors, default=0) > _UNCUT * self._aim and not self.is_spent:
                 self._absorb(self._checks.pop(int(np.argmax(errors))), self._aim)
                 due, inside = max(1, _CHECKS - len(self._checks)), True
-            elif due and (point := self._most_doubtful()) is not None:
+            elif due and (point := self._worst_indicated()) is not None:
                 self._checks.append(self._solved(point))
                 due -= 1
             elif inside and not self._is_solved(point := box.spread(self._random, 1)[0]):
@@ -194,11 +202,13 @@ class Search:
         error, floor = cut.errors.max(), cut.floor.max()
         if self._aim <= least or self.is_spent or error <= least or floor <= _UNCUT * error:
             return False
-        self._aim = max(least, min(self._aim / 2, max((error - floor) / 2, floor / 100)))
-        self._checks = [c for c in self._checks if c.yardstick.doubt.max() <= _DROPPED * self._aim]
+        wanted = max((error - floor) / 2, floor / _MOST_TIGHTENING)
+        self._aim = max(least, min(self._aim / _LEAST_TIGHTENING, wanted))
+        most = _DROPPED * self._aim
+        self._checks = [c for c in self._checks if c.reference.error_estimate.max() <= most]
         return True
 
-    def _most_doubtful(self) -> Point | None:
+    def _worst_indicated(self) -> Point | None:
         box, terms = self.setting.box, self.space.terms()
         if self._indicator is None:
             self._indicator = self._new_indicator(self._stiffness())
@@ -209,15 +219,15 @@ class Search:
             return None
         indicator = self._indicator
 
-        def doubts(points: Points) -> Float[np.ndarray, " count"]:
+        def scores(points: Points) -> Float[np.ndarray, " count"]:
             found = indicator(self.setting, terms, points)
             for check in self._checks:  # its neighbours would say the same
-                found *= np.minimum(1, 3 * box.distances(points, check.truth.point))
+                found *= np.minimum(1, box.distances(points, check.truth.point) / _NEIGHBOURHOOD)
             return found * [not self._is_solved(point) for point in points]
 
-        ranked = points[np.argsort(-doubts(points))]
-        self._promising = ranked[1:9]
-        return ascended(box, doubts, ranked[0])
+        ranked = points[np.argsort(-scores(points))]
+        self._promising = ranked[1 : 1 + _PROMISING]
+        return ascended(box, scores, ranked[0])
 
     def _stiffness(self) -> ShiftedStiffness:
         centre = self.setting.factors(self.setting.box.centre)
@@ -239,22 +249,22 @@ class Search:
                 f"have {rigid}. Keep a support's stiffness above zero. If rounding is the cause, "
                 "use float64, or give ParametricSystem its rigid_modes."
             )
-        return _Solved(truth, Yardstick.of(truth, self.setting.frequencies), compression)
+        return _Solved(truth, Reference.of(truth, self.setting.frequencies), compression)
 
     def _solving_tol(self) -> float:
         """An order's aim will tighten."""
-        return _SOLVED * (self._aim if self._aim <= self._least_aim else self._aim / 30)
+        return _SOLVED * (self._aim if self._aim <= self._least_aim else self._aim / _HEADROOM)
 
     def _absorb(self, solved: _Solved, aim: float) -> None:
         point, lowest = solved.truth.point, self.setting.frequencies.lowest
         if solved.compression is None:
             return self._absorb(self._solved(point), aim)
-        found, small = snapshots(solved.yardstick.response), DenseSystem.of(solved.truth.system)
+        found, small = snapshots(solved.reference.response), DenseSystem.of(solved.truth.system)
         self._designs.append(point)
         # The first design leaves a reserve, so that the whole basis can show what a cut lacks.
         first = _DROPPED if len(self._designs) > 1 else _RESERVE
-        for tail in aim * first * np.array([1, 1e-2, 1e-5]):
-            rows = self.space.lifted(found, solved.compression, small, lowest, tail / 10)
+        for tail in aim * first * _RETRIES:
+            rows = self.space.lifted(found, solved.compression, small, lowest, _LIFTED * tail)
             self.space.add(self.space.missing(rows, self.setting.factors(point), lowest, tail))
             if self._uncut_error(solved) <= _UNCUT * aim:
                 return
@@ -263,9 +273,9 @@ class Search:
             self._aim = self._least_aim = 2 * error / _UNCUT
 
     def _uncut_error(self, solved: _Solved) -> float:
-        """More vectors would not lower the doubt in the full solve, so that is left out."""
+        """More vectors would not lower the full solve's own error, so that is left out."""
         model = self.setting.system(self.space.terms(), solved.truth.point)
-        return float(relative_errors(solved.yardstick.response, model).max())
+        return float(relative_errors(solved.reference.response, model).max())
 
     def _show(self, state: str) -> None:
         self._bar.set_postfix_str(f"{len(self.space.rows)} vectors, {state}", refresh=False)

@@ -19,22 +19,25 @@ from .full import Errors
 from .response import unit_energy_modes
 from .setting import Setting
 
-_MEASURED = 6  # designs, for each model that is tried
+_MEASURED = 6  # of the hardest designs, for each model that is tried; each takes a Schur form
 _MASSLESS = 1e7  # a frequency, in lowest ones, that only rounding tells from infinity
 _FAR = 10.0 ** np.arange(2, 9)  # those that a massless motion may be given
+_NEGATIVE = 1e-8  # of the first mode's mass: a more negative one is the model's, and not rounding
+_NEXT_TO_NOTHING = 1.01  # the factor by which the added masses may raise the errors
+_SAMPLES = 32  # designs, beside two corners, at which the least coefficients of M are sought
 
 
 def small_model(setting: Setting, cut: CutBasis) -> tuple[ParametricSystem, Columns, Errors]:
     """In the modes of the box's centre. Also those modes, in the uncut basis, and the errors.
 
-    Under `jit` M must be regular. So massless motions get a mass and a damper, the largest that
-    add next to nothing to the errors.
+    Under `jit` M must be nonsingular. So massless motions get a mass and a damper, the largest
+    that add next to nothing to the errors.
     """
     box, lowest = setting.box, setting.frequencies.lowest
     modes = unit_energy_modes(setting.system(cut.terms, box.centre), lowest)[0]
     terms, hardest = on_columns(cut.terms, modes), cut.hardest()[:_MEASURED]
     masses, momenta = _least_masses(setting, terms)
-    massless = (masses < _MASSLESS**-2) & (masses > -1e-8)
+    massless = (masses < _MASSLESS**-2) & (masses > -_NEGATIVE)
 
     tried = []
     for far in _FAR if massless.any() else [np.inf]:
@@ -47,12 +50,13 @@ def small_model(setting: Setting, cut: CutBasis) -> tuple[ParametricSystem, Colu
             }
         model, scales = _assembled(setting, terms, added)
         found = [
-            each.errors(DenseSystem.of(system_at(model, box.design(each.point)))) + cut.doubt(each)
+            each.errors(DenseSystem.of(system_at(model, box.design(each.point))))
+            + cut.allowance(each)
             for each in hardest
         ]
         errors = np.max([cut.errors, *found], axis=0)
         tried.append((model, cut.columns[:, : cut.order] @ modes * scales, errors))
-        if errors.max() <= 1.01 * cut.errors.max():
+        if errors.max() <= _NEXT_TO_NOTHING * cut.errors.max():
             break
     return min(tried, key=lambda each: each[2].max())
 
@@ -60,7 +64,7 @@ def small_model(setting: Setting, cut: CutBasis) -> tuple[ParametricSystem, Colu
 def _least_masses(setting: Setting, terms: Terms) -> tuple[np.ndarray, Square]:
     """The masses of motions of unit energy when every term of M is least, and their forces."""
     box, lowest = setting.box, setting.frequencies.lowest
-    points = [box.lower, box.upper, *box.sample(np.random.default_rng(0), 32)]
+    points = [box.lower, box.upper, *box.sample(np.random.default_rng(0), _SAMPLES)]
     least = np.min([setting.factors(point)["M"] for point in points], axis=0)
     energy = setting.system(terms, box.centre).energy(lowest)
     mass = symmetrised(np.tensordot(least, terms["M"], 1))

@@ -11,8 +11,12 @@ import numpy as np
 import scipy.linalg as la
 from jaxtyping import Float
 
-from .dense import Columns, gram_root
+from .._dynamics.eigenproblem import symmetrised
+from .dense import TINY, Columns, gram_root
 from .response import FrequencyResponse, Motions, Nodes, reference_norms
+
+_DEPENDENT = 1e-10  # a singular value of unit vectors that is only their rounding
+_RESOLVED = 1e-15  # of a Gram matrix's largest eigenvalue: smaller ones are its rounding
 
 
 class Snapshots(NamedTuple):
@@ -23,12 +27,12 @@ class Snapshots(NamedTuple):
 
 
 def snapshots(response: FrequencyResponse) -> Snapshots:
-    """In the system's own unknowns. X0, V0 and rigid-body modes are left out: a basis has those."""
+    """In the system's coordinates. X0, V0 and rigid-body modes are left out: a basis has those."""
     system, (omega, weights) = response.system, response.rule()
     energy = system.energy(response.frequencies.lowest)
     root = la.cholesky(energy)
     known = root @ np.hstack([np.eye(len(root), system.rigid), system.X0, system.V0])
-    known = la.orth(known / la.norm(known, axis=0).clip(1e-300), 1e-10)
+    known = la.orth(known / la.norm(known, axis=0).clip(TINY), _DEPENDENT)
     # In these coordinates a length is the root of an energy.
     primal, adjoint = (
         np.tensordot(root - known @ (known.T @ root), x, 1) for x in response.motions(omega)
@@ -44,8 +48,8 @@ def snapshots(response: FrequencyResponse) -> Snapshots:
 
     total = importance.sum(axis=1)
     return Snapshots(
-        weighted(primal, np.sqrt(importance) / driven.clip(1e-150) @ system.owners.T),
-        weighted(adjoint, (np.sqrt(total) / seen.clip(1e-150))[:, None]),
+        weighted(primal, np.sqrt(importance) / driven.clip(TINY**0.5) @ system.owners.T),
+        weighted(adjoint, (np.sqrt(total) / seen.clip(TINY**0.5))[:, None]),
         omega,
         total,
     )
@@ -55,8 +59,9 @@ def dominant(
     columns: Columns, gram: Float[np.ndarray, "k k"], tail: float
 ) -> Float[np.ndarray, "m kept"]:
     """The combinations, largest first, that leave out at most this sum of squares."""
-    squares, mixes = la.eigh((gram + gram.T) / 2)
-    squares = abs(squares)
-    needed = (np.cumsum(np.sort(squares)) > tail).sum()
-    chosen = np.argsort(-squares)[: min(needed, (squares > 1e-15 * squares.max(initial=0)).sum())]
+    energies, mixes = la.eigh(symmetrised(gram))
+    energies = abs(energies)
+    needed = (np.cumsum(np.sort(energies)) > tail).sum()
+    resolved = (energies > _RESOLVED * energies.max(initial=0)).sum()
+    chosen = np.argsort(-energies)[: min(needed, resolved)]
     return columns @ mixes[:, chosen]

@@ -17,7 +17,7 @@ from .._systems.affine import weighted_terms
 from .._systems.parametric import ParametricSystem, terms_of, varying_matrices
 from .._systems.second_order import SecondOrderSystem, replace
 from .._systems.validation import OUTPUT_NAMES
-from .dense import SQUARE_NAMES, START_NAMES, DenseSystem, Factors, Terms
+from .dense import INITIAL_NAMES, SQUARE_NAMES, DenseSystem, Factors, Terms
 from .snapshots import Snapshots, dominant
 
 Rows = Float[np.ndarray, "count n"]
@@ -62,7 +62,7 @@ class Space:
     def begin(self, compression: Compression) -> None:
         """The rigid-body modes must be in it already."""
         modes, rigid = np.asarray(compression.basis).T, compression.system.rigid_modes or 0
-        for name in START_NAMES:
+        for name in INITIAL_NAMES:
             if name in self.thin:
                 self.add(np.vstack(list(self.thin[name])))
         self.fixed = len(self.rows)

@@ -227,7 +227,7 @@ def _softened(least):
         (_softened([1, 2]), {}, jm.ArgumentError, r"lower has shape \(2,\)"),
         (_softened(-np.inf), {}, jm.ArgumentError, "infinite"),
         (_softened("a"), {}, jm.ArgumentError, "real numbers"),
-        (case("chain")[:3], {"order": 1}, jm.ArgumentError, "already take 2 unknowns"),
+        (case("chain")[:3], {"order": 1}, jm.ArgumentError, "already take 2 coordinates"),
         (_softened(0), {}, jm.ModelError, r"p = \[0\] has 1 rigid-body modes, and others have 0"),
         (_softened(-100), {}, jm.UnstableError, r"At the design p = \[-(?!.*keep_unstable)"),
         (_softened(-100), {}, jm.UnstableError, "rigid_modes= to ParametricSystem"),

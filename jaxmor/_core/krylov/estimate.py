@@ -18,6 +18,8 @@ _PENALTY_NOISE = 1e-6
 # Once changes stop shrinking, so many times that noise may be the cause: on a thin shell, rounding
 # leaks bending into an output in the plane.
 _STALLED = 1000
+_CHUNK_ROWS = 1024  # frequencies times outputs at a time, to keep temporaries small
+_NEAREST = 1e-14  # of a frequency: a pole's distance from it is known no better
 
 
 class Change(NamedTuple):
@@ -49,7 +51,7 @@ def compare(
 
     sums, changes, responses = [], [], []
     nodes = np.arange(len(frequencies))
-    for at in np.array_split(nodes, 1 + len(nodes) * len(fine.ports.C) // 1024):
+    for at in np.array_split(nodes, 1 + len(nodes) * len(fine.ports.C) // _CHUNK_ROWS):
         values, bounds = response(fine, frequencies[at])
         change = values - (values if coarse is fine else response(coarse, frequencies[at])[0])
         parts = [values, change, _NOISE * bounds, blur[at, None, None] * values]
@@ -93,4 +95,4 @@ def _nodes(poles: np.ndarray, goal: Goal) -> tuple[np.ndarray, np.ndarray, np.nd
         return frequencies, weights, weights
     frequencies, weights = band_rule(poles, *goal.edges)
     distances = abs(1j * frequencies[:, None] - poles).min(axis=1)
-    return frequencies, weights, np.maximum(distances, 1e-14 * frequencies)
+    return frequencies, weights, np.maximum(distances, _NEAREST * frequencies)

@@ -1,7 +1,7 @@
 """Massless motions, as a band sees them: modes far above it.
 
-A force can reach an output through them at once, which no model with a regular M allows. With a
-mass that is too small to show in the band, they need no treatment of their own.
+A force can reach an output through them at once, which no model with a nonsingular M allows. With
+a mass that is too small to show in the band, they need no treatment of their own.
 """
 
 import jax.numpy as jnp
@@ -12,8 +12,8 @@ from ..._systems.modal_damping import ModalDamping
 from ..._systems.second_order import SecondOrderSystem, replace
 from .surrogate import PortRows, Surrogate
 
-_FAR = 1e6  # times the top of the band
-_LEAST_RATIO = 1e-3
+_FAR = 1e6  # times the top of the band, where such a mode's inertia changes its response by 1e-12
+_LEAST_RATIO = 1e-3  # so that it surely decays; in the band that changes its response by 2e-9
 
 
 def with_far_modes(

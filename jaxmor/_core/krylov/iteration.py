@@ -12,7 +12,7 @@ from ..._sparse.lu import Factors
 from ..._systems.defects import Defect
 from ..._systems.second_order import SecondOrderSystem
 from .admissibility import refusal, refuse_lasting_motion
-from .any_start import StartLoads
+from .any_start import InitialLoads
 from .basis import Basis
 from .estimate import Change, compare
 from .goal import Goal
@@ -136,7 +136,7 @@ class _Space:
         self.basis = basis = Basis(pencil, max_size, scales.product_type)
         self._ports, self._max_size, self._cancellation = ports, max_size, min(goal.tol, 1e-8) / 10
 
-        self._starts = StartLoads.random(pencil) if goal.any_start else None
+        self._starts = InitialLoads.random(pencil) if goal.any_start else None
 
         forces, delay, far = ports.B, 0.0, None
         if (solve_mass := mass.solve) is None:

@@ -13,8 +13,10 @@ from .basis import Basis
 from .sequences import real_rows
 from .surrogate import PortRows, Surrogate
 
-_WIDTH = 4  # for each side
-_FREQUENCIES = 64
+# Mixes for each side: one for each load, within these limits. Narrow blocks need more surrogates,
+# and wide ones more vectors.
+_LEAST_WIDTH, _MOST_WIDTH = 4, 16
+_RESONANCES, _BETWEEN = 64, 16  # frequencies for a step; each takes a dense solve
 
 
 class ResidualSequence:
@@ -46,7 +48,8 @@ class ResidualSequence:
         if not len(loads):
             return loads
         vectors, modes = self.basis.vectors[: surrogate.size], surrogate.modes
-        pushes, width = (loads @ vectors.T @ modes).T, max(_WIDTH, min(len(loads), 4 * _WIDTH))
+        pushes = (loads @ vectors.T @ modes).T
+        width = max(_LEAST_WIDTH, min(len(loads), _MOST_WIDTH))
         shares, motions = np.zeros((len(loads), width)), np.zeros((3, len(M), width))
         for s in 1j * self._frequencies(surrogate):
             pencil = s * s * M + s * (D.T if dual else D) + K
@@ -66,6 +69,6 @@ class ResidualSequence:
         (low, high), resonances = self._edges, np.sqrt(abs(np.diag(surrogate.matrices[2])))
         high = high if high < np.inf else max(resonances.max(), 2 * low)
         inside = resonances[(resonances > max(low, surrogate.lowest / 2)) & (resonances < high)]
-        between = self._random.uniform(low, high, _FREQUENCIES // 4)
+        between = self._random.uniform(low, high, _BETWEEN)
         chosen = self._random.permutation(inside)
-        return np.concatenate([chosen[:_FREQUENCIES], between, [high]])
+        return np.concatenate([chosen[:_RESONANCES], between, [high]])

@@ -41,7 +41,7 @@ class GeneralSequence:
         frequency: float,
         trans: str,
     ) -> None:
-        """Starts from each of `positions` and of `velocities`, which the basis must span.
+        """Begins with each of `positions` and of `velocities`, which the basis must span.
 
         With each velocity goes the position that it reaches after `delay`.
         """

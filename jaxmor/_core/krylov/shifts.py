@@ -6,9 +6,20 @@ from ..._sparse.lu import Factors, factorise
 from .estimate import Change
 from .scaled_pencil import ScaledPencil
 
-_FACTORISING_SHARE = 0.3  # of the other work
-_MOST_PER_ROUND = 6
+_FACTORISING_SHARE = 0.3  # of the other work: more shifts save vectors, but cost factorisations
+_MOST_PER_ROUND = 6  # so that each shift still gets several steps
 _REACH = 30  # a step shows the error at frequencies within this factor of its shift
+# Errors count by their logarithm: from a tenth of the largest up, and at least from the tolerance.
+_COUNTED_FROM, _FAR_ABOVE = 0.1, 10
+# A shift's real part, as a share of its band's width, so that it serves the whole band; and at
+# least of its frequency, so that it cannot hit a pole.
+_WIDTH, _LEAST_WIDTH = 0.75, 1e-3
+_WORTH_MOVING = 0.4  # a pseudo-hyperbolic distance: a nearer shift does about as well
+# Empirical costs, in operations on an entry of a sparse factor. They only decide how often the
+# shift moves.
+_CALL_COST, _ENTRY_COST, _ELIMINATION_COST = 2e6, 100, 0.4  # of a factorisation
+_ROUND_GROWTH = 0.25  # of the basis, in a usual round
+_SCHUR_COST = 20  # beside a symmetric eigenproblem
 
 
 class Shifts:
@@ -63,26 +74,28 @@ class Shifts:
         count = min(int(self._savings), _MOST_PER_ROUND)
         if not count or not change.excess:
             return [self._current]
-        digits = np.log1p(100 * change.density * len(change.density) / min(change.excess, 10) ** 2)
+        least = _COUNTED_FROM * min(change.excess, _FAR_ABOVE)
+        digits = np.log1p(change.density * len(change.density) / least**2)
         shares = (np.cumsum(digits) - digits / 2) / digits.sum()
         marks = np.interp((np.arange(3 * count) + 0.5) / (3 * count), shares, change.frequencies)
         shifts = [self._current]
         for low, middle, high in marks.reshape(count, 3).tolist():
-            width = max(0.75 * (high - low), 1e-3 * middle)
+            width = max(_WIDTH * (high - low), _LEAST_WIDTH * middle)
             shift = complex(width, middle) if width < middle else middle
-            moves = _distance(shifts[-1] or self._lowest, shift) > 0.4
+            moves = _distance(shifts[-1] or self._lowest, shift) > _WORTH_MOVING
             self._savings -= moves
             shifts.append(shift if moves else shifts[-1])
         return shifts[1:]
 
-    # Costs are counted from sizes, not timed, so that every run takes the same shifts. Their
-    # unit is about one operation on an entry of a sparse factor.
+    # Costs are counted from sizes, not timed, so that every run takes the same shifts.
     def _factor_cost(self) -> float:
-        return 2e6 + self._fill * (100 + 0.4 * self._fill / self._pencil.size)
+        row_length = self._fill / self._pencil.size
+        return _CALL_COST + self._fill * (_ENTRY_COST + _ELIMINATION_COST * row_length)
 
     def _round_cost(self, size: int) -> float:
         per_vector = self._fill + self._pencil.size * size / 2
-        return size / 4 * per_vector + size**3 * (1 if self._pencil.is_modal else 20)
+        dense = size**3 * (1 if self._pencil.is_modal else _SCHUR_COST)
+        return _ROUND_GROWTH * size * per_vector + dense
 
 
 def _distance(a: complex, b: complex) -> float:

@@ -10,7 +10,7 @@ from ..._dynamics.eigenproblem import NotDefinite, dense_modes, symmetrised
 from ..._dynamics.inverted_schur import INFINITE_POLE, InvertedSchur
 from ..._systems.defects import Defect
 from .admissibility import refusal
-from .any_start import StartLoads
+from .any_start import InitialLoads
 from .basis import Basis, with_structure
 from .limits import Limits
 from .scales import Scales
@@ -60,7 +60,7 @@ class Surrogate:
         ports: PortRows,
         scales: Scales,
         limits: Limits,
-        initial: StartLoads | None,
+        initial: InitialLoads | None,
     ) -> None:
         pencil, vectors, frequency = basis.pencil, basis.vectors[:size], scales.middle
         self.limits, self._scales = limits, scales
@@ -107,7 +107,7 @@ class Surrogate:
             momenta = ports.V0 @ pencil.M.T @ vectors.T @ modes
             self.ports = self.ports._replace(V0=np.linalg.lstsq(M, momenta.T, _ROUNDING)[0].T)
         if initial is not None:
-            loads = StartLoads(*(modes.T @ (vectors @ columns) for columns in initial))
+            loads = InitialLoads(*(modes.T @ (vectors @ columns) for columns in initial))
             X0, V0 = loads.coordinates(M, K, limits.rigid, scales.lowest)
             self.ports = self.ports._replace(X0=X0.T, V0=V0.T)
         if self.massless:

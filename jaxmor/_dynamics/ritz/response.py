@@ -14,9 +14,13 @@ from .space import RitzModes, RitzSpace
 Points = Complex[np.ndarray, " points"]
 Values = Complex[np.ndarray, "points outputs columns"]
 
-_GROWTH = 1.25
+_GROWTH = 1.25  # between comparisons: less would show too small a change, and more would overshoot
+_FIRST_BLOCKS, _MORE_BLOCKS = 4, 3  # of Lanczos: so that a comparison sees every port go deeper
 _SAMPLE = 16  # points that must settle before all are looked at
-_CHUNK_ENTRIES = 2**21
+_CHUNK_ENTRIES = 2**21  # of a temporary array: 32 MB
+_SWEEPS = 3  # of Woodbury's formula: a solve and two refinements
+# In units of eps: the rounding of a mode's stiffness at unit energy, and of a row of K.
+_MODE_ROUNDING, _ROW_ROUNDING = 64, 8
 _CANCELLED = 0.01  # of the modes' sizes, below which a sum of them has no size of its own
 _MIXED = 1e-12  # what rounding may put of one mode into another, where symmetry allows nothing
 _EPS = np.finfo(float).eps
@@ -34,16 +38,16 @@ def settled_response(
     """The response, once a quarter more vectors change no entry by more than `rtol`."""
     ranks = np.linspace(0, len(points) - 1, min(len(points), _SAMPLE)).round().astype(int)
     sample = points[np.argsort(abs(points))[ranks]]
-    space.grow(min(4 * space.width, space.basis.capacity // 2))
+    space.grow(min(_FIRST_BLOCKS * space.width, space.basis.capacity // 2))
     coarse = _Modal(space, system, channel)
     while True:
-        size = max(round(_GROWTH * coarse.size), coarse.size + 3 * space.width)
+        size = max(round(_GROWTH * coarse.size), coarse.size + _MORE_BLOCKS * space.width)
         # The last comparison must span as many vectors as the others.
         space.grow(size if _GROWTH * size <= space.basis.capacity else space.basis.capacity)
         fine = _Modal(space, system, channel)
         if space.is_complete:
             return Settled(fine.response(points, rtol)[0], fine.modes, True)
-        deeper = fine.size >= coarse.size + 3 * space.width  # for every port
+        deeper = fine.size >= coarse.size + _MORE_BLOCKS * space.width  # for every port
         if deeper and _agreed(coarse, fine, sample, rtol) is not None:
             if (values := _agreed(coarse, fine, points, rtol)) is not None:
                 return Settled(values, fine.modes, True)
@@ -59,7 +63,11 @@ def _agreed(coarse: "_Modal", fine: "_Modal", points: Points, rtol: float) -> Va
 
 
 class _Modal:
-    """The system in the Ritz modes of the space as it is now."""
+    """The system in the Ritz modes of the space as it is now.
+
+    It is diagonal but for the dampers, and each size is wanted at a few points only. So direct
+    solves cost less than an `InvertedSchur`.
+    """
 
     def __init__(self, space: RitzSpace, system: SecondOrderSystem, channel: str) -> None:
         self.size, self._channel = space.basis.size, channel
@@ -75,10 +83,11 @@ class _Modal:
         else:
             self._drive = modes.inverse @ (space.basis.images @ drive)
         elastic = (modes.masses > 0) & (modes.stiffnesses > 0) & ~modes.rigid
-        squares = np.where(elastic, modes.stiffnesses / np.where(elastic, modes.masses, 1), 0)
-        self._damping = modes.masses * system.D.rates(np.sqrt(squares))
+        eigenvalues = np.where(elastic, modes.stiffnesses / np.where(elastic, modes.masses, 1), 0)
+        self._damping = modes.masses * system.D.rates(np.sqrt(eigenvalues))
         # What rounding may do to each stiffness. That of a rigid mode is nothing else.
-        self._rounding = _EPS * (64 + 8 * modes.rigid * modes.masses * space.typical)
+        of_rows = _ROW_ROUNDING * modes.rigid * modes.masses * space.typical
+        self._rounding = _EPS * (_MODE_ROUNDING + of_rows)
         self._span = None  # of the dampers' rows and columns, if it is small
         if space.directions is not None:
             self._span = np.linalg.qr(modes.shapes.T @ (vectors @ space.directions))[0]
@@ -97,12 +106,12 @@ class _Modal:
         m, d, k = (x[:, None] for x in (modes.masses, self._damping, modes.stiffnesses))
         images = {"M": m * drive, "D": d * drive + modes.dampers @ drive, "K": k * drive}
         diagonal = s * s * m + s * d + k
-        doubts = _MIXED * abs(diagonal) + self._rounding[:, None]
+        rounding = _MIXED * abs(diagonal) + self._rounding[:, None]
         values = allowed = np.zeros((len(s), *self.shape))
         for rows, forces in response_terms(self._channel, s, self._outputs, drive, images.get):
             moved = self._solve(s, diagonal, modes.dampers, forces)
             seen = self._solve(s, diagonal, modes.dampers.T, rows.swapaxes(1, 2))
-            left, right = (np.sqrt(np.sum(doubts * abs(x) ** 2, axis=1)) for x in (seen, moved))
+            left, right = (np.sqrt(np.sum(rounding * abs(x) ** 2, axis=1)) for x in (seen, moved))
             allowed = allowed + left[:, :, None] * right[:, None]
             allowed += _CANCELLED * rtol * (abs(rows) @ abs(moved))
             values = values + rows @ moved
@@ -121,7 +130,7 @@ class _Modal:
         core, yielding = span.T @ dampers @ span, span / diagonal
         coupling = np.eye(len(core)) + s * core @ (span.T @ yielding)
         moved = 0 * (forces / diagonal)
-        for _ in range(3):
+        for _ in range(_SWEEPS):
             free = (forces - diagonal * moved - s * span @ (core @ (span.T @ moved))) / diagonal
             moved += free - yielding @ _solved(coupling, s * core @ (span.T @ free))
         return moved

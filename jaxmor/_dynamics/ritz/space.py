@@ -23,10 +23,15 @@ from ..eigenproblem import energy_modes
 from ..spectrum import PAIR_ERRORS, count_rigid, pair_fault
 from .energy_basis import EnergyBasis
 
-_SHIFT = 1e-8  # of an ordinary unknown's squared frequency
-_FEW_DAMPERS = 24
+_SHIFT = 1e-8  # of an ordinary DOF's Kᵢᵢ/Mᵢᵢ: a free body's solves then keep eight digits
+_ROUNDING_MARGIN = 4  # on K's rounding, for the shift to outweigh it
+_FEW_DAMPERS = 24  # force directions; each widens every block, and so makes the space shallower
+_OVERSAMPLING = 4  # further random probes, so that a rank above that shows
+_RANK = 1e-13  # of the largest singular value: smaller ones are rounding
+_PANEL = 32  # vectors that are multiplied at a time, to keep temporaries small
 _STIFFEST = 1e10  # of a penalty that a port relies on, beside the structure
-LIGHTEST = 1e-14  # a mode's mass, as a share of the first elastic one's at the same energy
+# A mode's mass, as a share of the first elastic one's at the same energy. Less is rounding.
+LIGHTEST = 1e-14
 
 _INDEFINITE = ModelError(
     "A large model with ModalDamping needs positive semidefinite M and K, and these are not. Check "
@@ -34,10 +39,10 @@ _INDEFINITE = ModelError(
     "moving support as a penalty. Or pass dense M and K."
 )
 _ON_A_PENALTY = ModelError(
-    "An input, an output or a start lies on a penalty support so stiff that it would drown the "
-    "response of this large model with ModalDamping in rounding. For base motion or a reaction "
-    "force, use a penalty of about 1e6 times the structure's stiffness. Else set those entries to "
-    "zero."
+    "An input, an output or an initial condition lies on a penalty support so stiff that it would "
+    "drown the response of this large model with ModalDamping in rounding. For base motion or a "
+    "reaction force, use a penalty of about 1e6 times the structure's stiffness. Else set those "
+    "entries to zero."
 )
 SPACE_ERRORS = (
     *PAIR_ERRORS,
@@ -78,7 +83,7 @@ class RitzSpace:
             raise PAIR_ERRORS[fault - 1]
         self._given, self._rigid, self._cutoff = (M, K), rigid, None
         self.typical = typical_square(M, K)
-        self._shift = self.typical * max(_SHIFT, 4 * relative_rounding(K))
+        self._shift = self.typical * max(_SHIFT, _ROUNDING_MARGIN * relative_rounding(K))
         self._M, K = map(symmetric_part, (M, K))
         used = abs(self._M).sum(axis=1) + abs(K).sum(axis=1) > 0
         if (K.diagonal() + self._shift * M.diagonal() <= 0)[used].any():
@@ -124,10 +129,10 @@ class RitzSpace:
     def modes(self, size: int) -> RitzModes:
         """Those of the first `size` vectors."""
         mass, stiffness, dampers = self._projected()[:, :size, :size]
-        squares, shapes = _ritz_squares(mass, stiffness, self._shift)
-        cutoff = self._rigid_cutoff(squares, shapes)
+        eigenvalues, shapes = _ritz_values(mass, stiffness, self._shift)
+        cutoff = self._rigid_cutoff(eigenvalues, shapes)
         # A shift near the first elastic mode keeps rigid ones from taking the others' digits.
-        elastic = squares[(squares > cutoff) & np.isfinite(squares)]
+        elastic = eigenvalues[(eigenvalues > cutoff) & np.isfinite(eigenvalues)]
         shift = max(self._shift, elastic.min() if len(elastic) else 0)
         masses, shapes = energy_modes(mass, stiffness + shift * mass)
         masses = np.where(masses * shift > LIGHTEST, masses, 0)
@@ -165,8 +170,8 @@ class RitzSpace:
     def _projected(self) -> Float[np.ndarray, "3 capacity capacity"]:
         """M, K and the dampers, brought up to date."""
         vectors, grams = self.basis.vectors, self._grams
-        for start in range(self._measured, len(vectors), 32):
-            stop = min(start + 32, len(vectors))
+        for start in range(self._measured, len(vectors), _PANEL):
+            stop = min(start + _PANEL, len(vectors))
             new, old = np.ascontiguousarray(vectors[start:stop].T), vectors[:stop]
             for gram, image in zip(grams, (self._M @ new, self._K.times(new)), strict=False):
                 gram[:stop, start:stop] = old @ image
@@ -197,7 +202,7 @@ class RitzSpace:
         squares = np.zeros(0)
         while (block := _added(basis, self._solve(self._M @ block))).size:
             mass = basis.vectors @ (self._M @ basis.vectors.T)
-            squares = _ritz_squares(mass, np.eye(len(mass)) - self._shift * mass, self._shift)[0]
+            squares = _ritz_values(mass, np.eye(len(mass)) - self._shift * mass, self._shift)[0]
             if len(squares) > count:
                 if squares[count] > 0.99 * before:
                     break
@@ -212,8 +217,8 @@ def _added(basis: EnergyBasis, block: Block) -> Block:
         raise _INDEFINITE from None
 
 
-def _ritz_squares(mass: np.ndarray, stiffness: np.ndarray, shift: float) -> tuple[Block, Block]:
-    """The squared frequencies in rising order, and their shapes."""
+def _ritz_values(mass: np.ndarray, stiffness: np.ndarray, shift: float) -> tuple[Block, Block]:
+    """The eigenvalues ω² in rising order, and their shapes."""
     masses, shapes = energy_modes(mass, stiffness + shift * mass)
     with np.errstate(divide="ignore"):
         return 1 / masses.clip(0) - shift, shapes
@@ -250,9 +255,11 @@ def _force_directions(dampers: sp.csr_array | None, scales: Block) -> Block | No
     """Columns that span the dampers' columns and rows; None if there are many."""
     if dampers is None:
         return scales[:, :0]
-    probes = scales * np.random.default_rng(0).standard_normal((len(scales), _FEW_DAMPERS + 4))
+    probes = scales * np.random.default_rng(0).standard_normal(
+        (len(scales), _FEW_DAMPERS + _OVERSAMPLING)
+    )
     images = scales * np.hstack([dampers @ probes, dampers.T @ probes])
     vectors, sizes, _ = la.svd(images, full_matrices=False)
     vectors[~images.any(axis=1)] = 0
-    rank = np.sum(sizes > 1e-13 * sizes[0])
+    rank = np.sum(sizes > _RANK * sizes[0])
     return vectors[:, :rank] / scales if rank <= _FEW_DAMPERS else None

@@ -20,12 +20,13 @@ from ..modal_matrix import ratio_matrix, with_damping_matrix
 from ..spectrum import WholeSpectrum
 from .space import LIGHTEST, RitzModes, RitzSpace
 
-_DENSE_UP_TO = 256  # unknowns
-_FEW_PORTS = 24
+_DENSE_UP_TO = 256  # DOFs: a Ritz basis would be hardly smaller
+_FEW_PORTS = 24  # outputs; more would widen every block by more than they gain in accuracy
+_BYTES = 4 * 8  # for each entry of the basis: it and its image, and a copy of both
 
 
 class RitzBasis(NamedTuple):
-    """x = vectorsᵀ q, and q = images x for a start."""
+    """x = vectorsᵀ q, and q = images x for an initial condition."""
 
     vectors: Float[np.ndarray, "k n"]
     images: Float[np.ndarray, "k n"]
@@ -46,7 +47,7 @@ def all_dense(system: SecondOrderSystem) -> SecondOrderSystem:
 
 def affordable(n: int, wanted: int) -> int:
     """So many vectors, or fewer if they would take half the memory."""
-    return max(1, min(n, wanted, memory_limit() // (2 * 4 * 8 * n)))
+    return max(1, min(n, wanted, memory_limit() // (2 * _BYTES * n)))
 
 
 def space_of(system: SecondOrderSystem, capacity: int, both_sides: bool) -> RitzSpace:
@@ -119,9 +120,9 @@ def _in_modes(
     )
     roots = jnp.sqrt(masses)
     weights = jnp.where(masses > 0, 1 / roots, 0)
-    squares = stiffnesses * weights**2
-    elastic, forbidden = (squares > 0) & ~modes.rigid, jnp.zeros(len(masses), bool)
-    spectrum = WholeSpectrum(jnp.diag(weights), jnp.diag(roots), squares, elastic, forbidden)  # pyright: ignore
+    eigenvalues = stiffnesses * weights**2
+    elastic, forbidden = (eigenvalues > 0) & ~modes.rigid, jnp.zeros(len(masses), bool)
+    spectrum = WholeSpectrum(jnp.diag(weights), jnp.diag(roots), eigenvalues, elastic, forbidden)  # pyright: ignore
     D = ratio_matrix(M, K, ratios, spectrum) + dampers  # pyright: ignore[reportArgumentType]
     return transformed(ports, (M, D, K), rows, rows.T, modes.inverse @ jnp.asarray(basis.images))  # pyright: ignore
 

@@ -23,7 +23,8 @@ from .stand_in import (
 
 Points = Complex[Array, " points"]
 
-_MOST, _MOST_STAGED = 2048, 512  # vectors; under jit or vmap there are always so many
+# Vectors. Dense work grows with their cube, and under jit or vmap there are always so many.
+_MOST, _MOST_STAGED = 2048, 512
 
 _UNSETTLED = SolverError(
     f"The response of this large model with ModalDamping did not settle within {_MOST} Ritz "
