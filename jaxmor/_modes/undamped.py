@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float
 
+from .._dynamics.eigenproblem import NotDefinite
 from .._errors import COUNT_HINT, ModelError
 from .._jax import require_memory
 from .._jax.matrices import to_scipy
@@ -22,7 +23,7 @@ from .._systems.constraints import Constraints, Multipliers
 from .._systems.modal_damping import ModalDamping
 from .._systems.second_order import SecondOrderSystem
 from .._systems.structure import SlowGroup
-from .dense import NotDefinite, all_modes
+from .dense import all_modes
 from .result import Modes
 from .sparse import SparseModes
 from .wanted import Wanted

@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Float
 
-from .._core.krylov.any_start import StartLoads
+from .._core.krylov.any_start import InitialLoads
 from .._core.krylov.compress import compressed
 from .._core.krylov.solver import Krylov
-from .._core.krylov.undamped import symmetrised
+from .._dynamics.eigenproblem import symmetrised
 from .._errors import ArgumentError, JaxmorError, UnstableError
 from .._jax import is_traced, require_memory, safe_sqrt
 from .._jax.matrices import MatrixLike, common_dtype, to_device, to_numpy, to_scipy
@@ -185,7 +185,7 @@ def observability(
 
 def _projected_loads(
     system: SecondOrderSystem, left: np.ndarray, constraints: Constraints | None
-) -> StartLoads:
+) -> InitialLoads:
     """Those of every unit start. On a smooth shape K cancels, and most of all at a stiff tie."""
     M, K = (sp.csr_array(to_scipy(A).T, dtype=float) for A in (system.M, system.K))
     if constraints is not None:  # an initial condition counts by its masters
@@ -193,7 +193,7 @@ def _projected_loads(
         M, K = (sp.csr_array(masters @ A @ masters.T) for A in (M, K))
         left = unit_rows(constraints.masters, system.order).T @ left[constraints.masters]
     sliced = SlicedMatrix.of(K, symmetric_scales(M, K, 0.0)[:, None])
-    return StartLoads((M @ left).T, sliced.times(left).T)
+    return InitialLoads((M @ left).T, sliced.times(left).T)
 
 
 def _product(A: Array, B: Array) -> Array:

@@ -5,11 +5,11 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from jaxtyping import Float
 
-from .._core.krylov.basis import orthonormalise
 from .._core.krylov.compress import Compression
 from .._core.krylov.scaled_pencil import scaled_pencil
 from .._jax import require_memory
 from .._jax.matrices import to_numpy, to_scipy
+from .._sparse.gram_schmidt import orthonormalise
 from .._sparse.shifted import ShiftedStiffness
 from .._structure.eliminate import eliminated
 from .._structure.scales import mass_units, scaled_matrix
@@ -18,7 +18,7 @@ from .._systems.affine import weighted_terms
 from .._systems.parametric import ParametricSystem, terms_of, varying_matrices
 from .._systems.second_order import SecondOrderSystem
 from .._systems.validation import OUTPUT_NAMES
-from .dense import SQUARE_NAMES, START_NAMES, DenseSystem, Factors, Terms
+from .dense import INITIAL_NAMES, SQUARE_NAMES, DenseSystem, Factors, Terms
 from .snapshots import Snapshots, dominant
 
 Rows = Float[np.ndarray, "count n"]
@@ -74,7 +74,7 @@ class Space:
     def begin(self, compression: Compression) -> None:
         """The rigid-body modes must be in it already."""
         modes, rigid = np.asarray(compression.basis).T, compression.system.rigid_modes or 0
-        for name in START_NAMES:
+        for name in INITIAL_NAMES:
             if name in self.thin:
                 self.add(np.vstack(list(self.thin[name])))
         self.fixed = len(self.rows)

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from ..._sparse.gram_schmidt import orthonormalise
 from ..._sparse.lu import Factors
-from .basis import Basis, orthonormalise
+from .basis import Basis
 
 
 def real_rows(rows: np.ndarray) -> np.ndarray:
@@ -40,7 +41,7 @@ class GeneralSequence:
         frequency: float,
         trans: str,
     ) -> None:
-        """Starts from each of `positions` and of `velocities`, which the basis must span.
+        """Begins with each of `positions` and of `velocities`, which the basis must span.
 
         With each velocity goes the position that it reaches after `delay`.
         """

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float
 from scipy.sparse.csgraph import connected_components
 
 from ..._errors import ModelError
+from ..._sparse.gram_schmidt import IndefiniteEnergy
 from ..._sparse.shifted import Block, ShiftedStiffness
 from ..._sparse.sliced import SlicedMatrix
 from ..._structure.digits import relative_rounding
@@ -21,13 +22,19 @@ from ..._structure.penalties import loaded_penalty
 from ..._structure.scales import typical_eigenvalue
 from ..._structure.slow_group import find_slow_group
 from ..._structure.symmetry import symmetric_part
+from ..eigenproblem import energy_modes
 from ..spectrum import PAIR_ERRORS, pair_fault
-from .orthonormal import EnergyBasis, IndefiniteEnergy
+from .energy_basis import EnergyBasis
 
-_SHIFT = 1e-8  # of an ordinary unknown's squared frequency
-_FEW_DAMPERS = 24
+_SHIFT = 1e-8  # of an ordinary DOF's Kᵢᵢ/Mᵢᵢ: a free body's solves then keep eight digits
+_ROUNDING_MARGIN = 4  # on K's rounding, for the shift to outweigh it
+_FEW_DAMPERS = 24  # force directions; each widens every block, and so makes the space shallower
+_OVERSAMPLING = 4  # further random probes, so that a rank above that shows
+_RANK = 1e-13  # of the largest singular value: smaller ones are rounding
+_PANEL = 32  # vectors that are multiplied at a time, to keep temporaries small
 _STIFFEST = 1e10  # of a penalty that a port relies on, beside the structure
-LIGHTEST = 1e-14  # a mode's mass, as a share of the first elastic one's at the same energy
+# A mode's mass, as a share of the first elastic one's at the same energy. Less is rounding.
+LIGHTEST = 1e-14
 
 _INDEFINITE = ModelError(
     "A large model with ModalDamping needs positive semidefinite M and K, and these are not. Check "
@@ -35,10 +42,10 @@ _INDEFINITE = ModelError(
     "moving support as a penalty. Or pass dense M and K."
 )
 _ON_A_PENALTY = ModelError(
-    "An input, an output or a start lies on a penalty support so stiff that it would drown the "
-    "response of this large model with ModalDamping in rounding. For base motion or a reaction "
-    "force, use a penalty of about 1e6 times the structure's stiffness. Else set those entries to "
-    "zero."
+    "An input, an output or an initial condition lies on a penalty support so stiff that it would "
+    "drown the response of this large model with ModalDamping in rounding. For base motion or a "
+    "reaction force, use a penalty of about 1e6 times the structure's stiffness. Else set those "
+    "entries to zero."
 )
 SPACE_ERRORS = (
     *PAIR_ERRORS,
@@ -81,7 +88,7 @@ class RitzSpace:
         self._rigid = find_slow_group(M, K, digits).rigid if rigid is None else rigid
         self._cutoff = None
         self.typical = typical_eigenvalue(M, K)
-        self._shift = self.typical * max(_SHIFT, 4 * relative_rounding(K, digits))
+        self._shift = self.typical * max(_SHIFT, _ROUNDING_MARGIN * relative_rounding(K, digits))
         self._M, K = map(symmetric_part, (M, K))
         used = abs(self._M).sum(axis=1) + abs(K).sum(axis=1) > 0
         if (K.diagonal() + self._shift * M.diagonal() <= 0)[used].any():
@@ -127,12 +134,12 @@ class RitzSpace:
     def modes(self, size: int) -> RitzModes:
         """Those of the first `size` vectors."""
         mass, stiffness, dampers = self._projected()[:, :size, :size]
-        squares, shapes = _ritz_squares(mass, stiffness, self._shift)
+        eigenvalues, shapes = _ritz_values(mass, stiffness, self._shift)
         cutoff = self._rigid_cutoff()
         # A shift near the first elastic mode keeps rigid ones from taking the others' digits.
-        elastic = squares[(squares > cutoff) & np.isfinite(squares)]
+        elastic = eigenvalues[(eigenvalues > cutoff) & np.isfinite(eigenvalues)]
         shift = max(self._shift, elastic.min() if len(elastic) else 0)
-        masses, shapes = la.eigh(mass, stiffness + shift * mass)
+        masses, shapes = energy_modes(mass, stiffness + shift * mass)
         masses = np.where(masses * shift > LIGHTEST, masses, 0)
         stiffnesses = 1 - shift * masses
         rigid = (masses > 0) & (stiffnesses <= cutoff * np.where(masses > 0, masses, 1))
@@ -168,8 +175,8 @@ class RitzSpace:
     def _projected(self) -> Float[np.ndarray, "3 capacity capacity"]:
         """M, K and the dampers, brought up to date."""
         vectors, grams = self.basis.vectors, self._grams
-        for start in range(self._measured, len(vectors), 32):
-            stop = min(start + 32, len(vectors))
+        for start in range(self._measured, len(vectors), _PANEL):
+            stop = min(start + _PANEL, len(vectors))
             new, old = np.ascontiguousarray(vectors[start:stop].T), vectors[:stop]
             for gram, image in zip(grams, (self._M @ new, self._K.times(new)), strict=False):
                 gram[:stop, start:stop] = old @ image
@@ -194,7 +201,7 @@ class RitzSpace:
         squares = np.zeros(0)
         while (block := _added(basis, self._solve(self._M @ block))).size:
             mass = basis.vectors @ (self._M @ basis.vectors.T)
-            squares = _ritz_squares(mass, np.eye(len(mass)) - self._shift * mass, self._shift)[0]
+            squares = _ritz_values(mass, np.eye(len(mass)) - self._shift * mass, self._shift)[0]
             if len(squares) > count:
                 if squares[count] > 0.99 * before:
                     break
@@ -209,11 +216,11 @@ def _added(basis: EnergyBasis, block: Block) -> Block:
         raise _INDEFINITE from None
 
 
-def _ritz_squares(mass: np.ndarray, stiffness: np.ndarray, shift: float) -> tuple[Block, Block]:
-    """The squared frequencies in rising order, and their shapes."""
-    masses, shapes = la.eigh(mass, stiffness + shift * mass)
+def _ritz_values(mass: np.ndarray, stiffness: np.ndarray, shift: float) -> tuple[Block, Block]:
+    """The eigenvalues ω² in rising order, and their shapes."""
+    masses, shapes = energy_modes(mass, stiffness + shift * mass)
     with np.errstate(divide="ignore"):
-        return 1 / masses[::-1].clip(0) - shift, shapes[:, ::-1]
+        return 1 / masses.clip(0) - shift, shapes
 
 
 def _within_reach(
@@ -232,9 +239,11 @@ def _force_directions(dampers: sp.csr_array | None, scales: Block) -> Block | No
     """Columns that span the dampers' columns and rows; None if there are many."""
     if dampers is None:
         return scales[:, :0]
-    probes = scales * np.random.default_rng(0).standard_normal((len(scales), _FEW_DAMPERS + 4))
+    probes = scales * np.random.default_rng(0).standard_normal(
+        (len(scales), _FEW_DAMPERS + _OVERSAMPLING)
+    )
     images = scales * np.hstack([dampers @ probes, dampers.T @ probes])
     vectors, sizes, _ = la.svd(images, full_matrices=False)
     vectors[~images.any(axis=1)] = 0
-    rank = np.sum(sizes > 1e-13 * sizes[0])
+    rank = np.sum(sizes > _RANK * sizes[0])
     return vectors[:, :rank] / scales if rank <= _FEW_DAMPERS else None
