@@ -15,7 +15,7 @@ from ._errors import ArgumentError, SolverError
 from ._jax import is_traced, require_count
 from ._jax.compilation import Flat, is_staged
 
-_MEMBERS_PER_DEVICE = 32
+_MEMBERS_PER_DEVICE = 32  # trades a chunk's memory against the overhead of each call
 _Function = Callable[[PyTree], PyTree]  # a function of one member
 
 

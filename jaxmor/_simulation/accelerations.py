@@ -30,5 +30,5 @@ def with_feedthrough(problem: Problem, saved: Float[Array, "times values"]) -> A
     """What a solver saved, plus the input's share of the accelerations."""
     if problem.weights is None:
         return saved
-    passed = problem.passed(problem.inputs(problem.ts))
-    return saved.at[:, : passed.shape[1]].add(passed)
+    feedthrough = problem.feedthrough(problem.inputs(problem.ts))
+    return saved.at[:, : feedthrough.shape[1]].add(feedthrough)

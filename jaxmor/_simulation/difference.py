@@ -15,10 +15,12 @@ from .._systems.second_order import SecondOrderSystem, block_diagonal, replace
 from .._systems.split import System
 from .accelerations import read_from_state
 from .condensed_form import condensed
+from .diffeq.radau import radau_integrator
+from .diffeq.route import integrate
 from .posed import posed
-from .problem import Problem
-from .radau import solve_radau
+from .problem import Problem, step_limit
 from .ritz_run import in_most_modes
+from .stepping import TimeGrid
 
 _RTOL = 1e-6  # the estimate that it limits is cautious: the integral comes out better
 
@@ -37,9 +39,9 @@ def integrated_error(
     The arguments must be ones that `simulate` takes for both models. Radau's steps resolve the
     output between the times, as the exponential's do not, so it serves here at every size.
     """
-    problems = [posed(system, ts, u, z0, w0, None, False) for system in (full, reduced)]
+    problems = [posed(system, ts, u, z0, w0, None, False)[0] for system in (full, reduced)]
     problems = [in_most_modes(p) if takes_ritz_modes(p.system) else p for p in problems]
-    squares, succeeded = _squares(problems, max_steps or max(16**4, 64 * len(problems[0].ts)))
+    squares, succeeded = _squares(problems, step_limit(max_steps, problems[0], cheap=False))
     totals = np.maximum.accumulate(np.asarray(squares).sum(axis=1))
     return np.sqrt(totals) if succeeded and np.isfinite(totals).all() else None
 
@@ -52,12 +54,13 @@ def _squares(problems: list[Problem], max_steps: int) -> tuple[Array, Bool[Array
     shortest = jnp.stack(limits).max() if limits else None
     fields = {"z0": one, "w0": one, "shortest": shortest, "weights": system.Ca}
     problem = dataclasses.replace(problems[0], system=replace(system, Ca=None), **fields)
-    outcome = solve_radau(problem, _RTOL * one[0], max_steps, squares=True)
-    return outcome.saved, outcome.result == diffrax.RESULTS.successful
+    integrator = radau_integrator(TimeGrid(problem), _RTOL * one[0], squares=True)
+    saved, result = integrate(integrator, max_steps)
+    return integrator.release(saved), result == diffrax.RESULTS.successful
 
 
 def _well_conditioned(problem: Problem) -> SecondOrderSystem:
-    """The system in the coordinates that `simulate` takes, with its start as X0 and V0.
+    """The system in the coordinates that `simulate` takes, with its initial condition as X0 and V0.
 
     C and Cv hold the state's share of any accelerations, and Ca is what takes B u to the rest.
     """

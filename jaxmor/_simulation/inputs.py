@@ -13,7 +13,8 @@ from jaxtyping import Array, Float
 
 from .._errors import ArgumentError
 
-_DIRECTIONS = 16  # more parameters than this share them
+_DIRECTIONS = 16  # each costs an evaluation of u, so more parameters than this share them
+_NEIGHBOUR = 0.01  # a relative change that shows a parameter's effect and keeps u's shape
 
 
 class Samples(eqx.Module):
@@ -122,7 +123,7 @@ class TimeFunction(eqx.Module):
             if "custom_vjp" not in str(self.program.jaxpr):
                 return jax.jvp(value, (point,), (tangent.astype(point.dtype),))[1]
             # That has no forward mode. A neighbouring input has the same features as the slope.
-            return value(point + 0.01 * tangent * jnp.where(at_zero, 1, point))
+            return value(point + _NEIGHBOUR * tangent * jnp.where(at_zero, 1, point))
 
         return jax.vmap(slope)(tangents)
 

@@ -13,6 +13,9 @@ from jaxtyping import Array, Bool, Float
 
 from .._jax import epsilon, refusing_derivatives
 from .problem import Problem
+from .stepping import MIN_CELLS
+
+_ROUNDINGS = 8  # of t, at which u is surely on one side of a jump, however it computes its time
 
 # The impulses are right to first order only.
 constant_jumps = refusing_derivatives(
@@ -37,9 +40,11 @@ def impulses(problem: Problem, kicks: Callable[[], Float[Array, "n inputs"]]) ->
     ts, times = problem.ts, jax.lax.stop_gradient(problem.jumps)
     inside = (times >= ts[0]) & (times < ts[-1])
     at = jnp.where(inside, times, (ts[0] + ts[-1]) / 2)
-    near = 8 * epsilon(ts) * jnp.maximum(abs(at), abs(ts[0]) + (ts[-1] - ts[0]) / 256)
+    near = (
+        _ROUNDINGS * epsilon(ts) * jnp.maximum(abs(at), abs(ts[0]) + (ts[-1] - ts[0]) / MIN_CELLS)
+    )
     first, last = (jnp.where(inside, end, at) for end in _cluster_ends(times, 2 * near))
-    # u need not be defined before the start, and a jump there then has no earlier side.
+    # u need not be defined before ts[0], and a jump there then has no earlier side.
     sides = problem.inputs(jnp.concatenate([first - near, last + near]))
     before, after = jnp.split(sides, 2)
     drop = jnp.where(jnp.isfinite(before), before - after, 0)

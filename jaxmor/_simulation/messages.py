@@ -1,4 +1,4 @@
-"""What a simulation says when it fails, or when its result is in doubt."""
+"""What a simulation says when it fails, or when its result may be inaccurate."""
 
 from functools import partial
 
@@ -14,6 +14,7 @@ from .rounding import USELESS
 from .run import Result
 
 _MISSED_SHARE = 0.25  # a sine strays this far within a quarter of its period
+UNQUANTIFIED = 0.1  # of the peak; a larger gap between two runs no longer measures the error
 _SWAMPED = SolverError(
     f"Rounding changes this result by over {USELESS:.0%} of its peak. Use float64, or remove the "
     "fastest motions: reduce the model, take out very short elements, or replace penalties by "
@@ -46,10 +47,9 @@ def named_result(result: Result, checks: list[Bool[Array, ""]]) -> RESULTS:
         *(Named.max_steps_reached, Named.diverged, Named.input_missed, Named.limited_by_rounding),
     )
     invalid = jnp.array(checks, bool).any()
-    doubt = jnp.where(result.missed > _MISSED_SHARE, 6, 7 * (result.rounding > 0))
-    return result_of(
-        jnp.where(invalid, 1, jnp.where(result.status, result.status + 1, doubt)), named
-    )
+    failed = [result.status == status for status in range(1, 5)]
+    applies = jnp.stack([invalid, *failed, result.missed > _MISSED_SHARE, result.rounding > 0])
+    return result_of(jnp.where(applies.any(), applies.argmax() + 1, 0), named)
 
 
 def with_warnings(result: Result, throw: bool) -> Float[Array, "times values"]:
@@ -63,17 +63,16 @@ def with_warnings(result: Result, throw: bool) -> Float[Array, "times values"]:
         return result.saved
     rounding, missed = map(batch_max, jax.lax.stop_gradient((result.rounding, result.missed)))
     one = jnp.ones((), jnp.int8)
-    in_doubt = (rounding > 0) | (missed > _MISSED_SHARE)
-    said = jax.lax.cond(in_doubt, partial(on_host, _warn, one), lambda *_: one, rounding, missed)
+    inaccurate = (rounding > 0) | (missed > _MISSED_SHARE)
+    said = jax.lax.cond(inaccurate, partial(on_host, _warn, one), lambda *_: one, rounding, missed)
     return result.saved * said
 
 
 def _warn(rounding: np.ndarray, missed: np.ndarray) -> np.int8:
     if rounding > 0:
         remedy = "Use float64, or remove" if rounding.dtype == np.float32 else "Remove"
-        size = (
-            f"about {float(rounding):.0e} of the peak" if rounding < 0.1 else "as large as itself"
-        )
+        size = f"about {float(rounding):.0e} of the peak"
+        size = size if rounding < UNQUANTIFIED else "as large as itself"
         warn(
             f"Rounding limits this result: its error is {size}. {remedy} the fastest motions: "
             "reduce the model, take out very short elements, or replace penalties by constraints."

@@ -1,6 +1,5 @@
 """An initial value problem, made from the checked arguments of `simulate`."""
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,9 +7,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._errors import ArgumentError
-from .._jax import is_traced, raise_if, real_array
+from .._jax import is_traced, raise_if, real_array, require_count
 from .._systems.second_order import SecondOrderSystem, has_sparse, output_matrices
 from .inputs import Input, Samples, TimeFunction
+
+# DOFs. The exponential's work grows as their cube, and Radau's is least for a sparse model.
+_MOST_SMALL_DENSE, _MOST_SMALL_SPARSE = 256, 128
+# The default `max_steps`. Powers of 16 fill the levels of diffrax's reversible loop.
+_STEPS, _CHEAP_STEPS = 16**4, 16**5
+_STEPS_PER_TIME = 64  # room for the ever shorter steps that land on an uneven time
+_STEPS_PER_JUMP = 256  # room to shrink the steps to the rounding of t, and to grow them again
 
 
 class Problem(eqx.Module):
@@ -20,14 +26,14 @@ class Problem(eqx.Module):
     z0: Float[Array, " positions"] | None
     w0: Float[Array, " velocities"] | None
     jumps: Float[Array, " jumps"] | None  # sorted
-    salt: Float[Array, ""]  # 1, or a factor by which to change the rounding errors
+    perturbation: Float[Array, ""]  # 1, or a factor by which to change the rounding errors
     states: bool = eqx.field(static=True)
     # Under differentiation, which of u's parameters have derivatives.
     varied: tuple[bool, ...] | None = eqx.field(static=True, default=None)
-    switched: bool = eqx.field(static=True, default=False)  # whether the jumps have derivatives
+    jumps_vary: bool = eqx.field(static=True, default=False)  # whether the jumps have derivatives
     shortest: Float[Array, ""] | None = None  # the least step, if M is known to be singular
     weights: Float[Array, "outputs n"] | None = None  # W with W M = Ca, if there is a Ca
-    projected: bool = eqx.field(static=True, default=False)  # whether the unknowns are Ritz modes
+    projected: bool = eqx.field(static=True, default=False)  # whether it is in Ritz modes
     # If the system is a dense split one, merged: the order of each part.
     orders: tuple[int, ...] | None = eqx.field(static=True, default=None)
 
@@ -40,13 +46,9 @@ class Problem(eqx.Module):
         return self.varied is not None
 
     @property
-    def adjoint(self) -> diffrax.AbstractAdjoint:
-        return diffrax.DirectAdjoint() if self.differentiated else diffrax.ForwardMode()
-
-    @property
     def directions(self) -> int:
         """How many derivatives of u the steps must resolve."""
-        return self._slope_count + self.switched
+        return self._slope_count + self.jumps_vary
 
     @property
     def _slope_count(self) -> int:
@@ -86,7 +88,7 @@ class Problem(eqx.Module):
         if self._slope_count:
             slopes = jax.vmap(lambda t: u.slopes(self.varied, t).ravel())(at)  # pyright: ignore
             blocks.append(jnp.where(jnp.isfinite(slopes), slopes, 0))
-        if self.switched and jumps is not None:
+        if self.jumps_vary and jumps is not None:
             passed = jnp.searchsorted(jumps, at, side="right", method="scan_unrolled")
             stairs = (passed - (jumps < self.ts[0]).sum()).clip(0)
             blocks.append(stairs[:, None] * jnp.ones_like(blocks[0]))
@@ -97,7 +99,7 @@ class Problem(eqx.Module):
         first, *rest = (state @ matrix.T for matrix, state in pairs if matrix is not None)
         return sum(rest, first)
 
-    def passed(self, u: Float[Array, "*batch inputs"]) -> Float[Array, "*batch outputs"]:
+    def feedthrough(self, u: Float[Array, "*batch inputs"]) -> Float[Array, "*batch outputs"]:
         """What reaches the outputs at once, through Ca."""
         W = (
             jnp.zeros_like(output_matrices(self.system)[0])
@@ -113,7 +115,16 @@ class Problem(eqx.Module):
 
 def is_small(system: SecondOrderSystem) -> bool:
     """Whether dense work on the device is cheaper than solves on the host."""
-    return system.order <= (128 if has_sparse(system) else 256)
+    return system.order <= (_MOST_SMALL_SPARSE if has_sparse(system) else _MOST_SMALL_DENSE)
+
+
+def step_limit(max_steps: object, problem: Problem, cheap: bool) -> int:
+    """`max_steps`, or its default. A fast input can need many steps, if those are `cheap`."""
+    if max_steps is None:
+        least = _CHEAP_STEPS if cheap and isinstance(problem.u, TimeFunction) else _STEPS
+        jumps = 0 if problem.jumps is None else len(problem.jumps)
+        max_steps = max(least, _STEPS_PER_TIME * len(problem.ts) + _STEPS_PER_JUMP * jumps)
+    return min(require_count("max_steps", max_steps), np.iinfo(np.int32).max)  # the counter's type
 
 
 def make_problem(

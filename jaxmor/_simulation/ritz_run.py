@@ -39,18 +39,23 @@ from .._jax import (
 from .._jax.compilation import is_staged
 from .._systems.second_order import SecondOrderSystem, output_count, replace
 from .accelerations import with_force_weights
+from .messages import UNQUANTIFIED
 from .problem import Problem
 from .rounding import USELESS, distance, tolerated
-from .run import Result, Task, run
+from .routes import Task
+from .run import Result, run
 
-_SIZES, _STAGED_SIZE = (64, 192, 512), 256
-_ALL_MODES_UP_TO = 1024  # unknowns
+_SIZES = 64, 192, 512  # each costs a compilation, and the exponential grows as the cube of the last
+_STAGED_SIZE = 256  # compiled code has one size: the largest dense model that counts as small
+_ALL_MODES_UP_TO = 1024  # DOFs; up to twice the last size a complete basis is worth its cost
+_COARSE = 3 / 4  # of the vectors: enough fewer to show the error, without overstating it much
+_LEAST_BLOCKS = 4  # of vectors, so that the coarse basis lacks a whole block
 # A basis may hold every motion, or too few vectors for each port for a comparison to mean much.
 _OPEN, _COMPLETE, _SHALLOW = range(3)
 _ADVICE = (
-    "A sharp load or a start on a few unknowns excites nearly all modes, and many ports leave few "
-    "for each. Smooth the load, use fewer ports, raise rtol to accept the error, or give D as a "
-    "matrix, such as a * M + b * K."
+    "A sharp load, or an initial condition on a few degrees of freedom, excites nearly all modes, "
+    "and many ports leave few for each. Smooth the load, use fewer ports, raise rtol to accept the "
+    "error, or give D as a matrix, such as a * M + b * K."
 )
 _TOO_FEW = SolverError(
     "This large model with ModalDamping needs more Ritz modes than are taken: the error may be "
@@ -140,9 +145,9 @@ def _finder(
 def _in_space(space: RitzSpace, size: int) -> _Found:
     space.grow(size)
     count = min(size, space.basis.size)
-    fine, coarse = (padded_modes(space.modes(k), size) for k in (count, 3 * count // 4))
+    fine, coarse = (padded_modes(space.modes(k), size) for k in (count, int(_COARSE * count)))
     complete = space.is_complete and count == space.basis.size
-    shallow = count < 4 * space.width * (3 if space.directions is None else 1)
+    shallow = count < _LEAST_BLOCKS * space.width * (3 if space.directions is None else 1)
     verdict = np.asarray(_COMPLETE if complete else _SHALLOW if shallow else _OPEN)
     return _Found(padded_basis(space, size), fine, coarse, verdict, np.asarray(0))
 
@@ -157,16 +162,16 @@ def _projected(
 def _run_in(
     task: Task, system: SecondOrderSystem, basis: RitzBasis, modes: RitzModes, max_steps: int
 ) -> Result:
-    """With the states in the large model's unknowns."""
+    """With the states in the large model's degrees of freedom."""
     problem = _projected(task.problem, system, basis, modes)
     result = run(task._replace(problem=problem), max_steps)
     if not problem.states:
         return result
-    return result._replace(saved=_lifted(result.saved, basis, modes, output_count(system)))
+    return result._replace(saved=_expanded(result.saved, basis, modes, output_count(system)))
 
 
 @compiled("outputs")
-def _lifted(saved: Array, basis: RitzBasis, modes: RitzModes, outputs: int) -> Array:
+def _expanded(saved: Array, basis: RitzBasis, modes: RitzModes, outputs: int) -> Array:
     y, *states = jnp.split(saved, [outputs, outputs + len(modes.masses)], axis=1)
     return jnp.hstack([y, *(q @ modes.shapes.T @ basis.vectors for q in states)])
 
@@ -181,7 +186,7 @@ def _gap(
 
 
 def _warn(size: int, gap: np.ndarray) -> None:
-    share = f"up to {float(gap):.0e} of the peak" if gap < 0.1 else "as large as itself"
+    share = f"up to {float(gap):.0e} of the peak" if gap < UNQUANTIFIED else "as large as itself"
     warn(
         f"This large model with ModalDamping was simulated in {size} Ritz modes, and would "
         f"need more: the error may be {share}. {_ADVICE}"

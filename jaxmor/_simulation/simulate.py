@@ -11,26 +11,29 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._dynamics.ritz.stand_in import takes_ritz_modes
 from .._errors import ArgumentError
-from .._jax import raise_if, raise_one_of, real_array, require_count, require_memory
+from .._jax import raise_if, raise_one_of, real_array, require_memory
 from .._jax.checks import collecting_failures, nan_if_any
 from .._jax.compilation import Flat
 from .._jax.matrices import Numbers
 from .._systems.results import RESULTS
 from .._systems.second_order import output_count
 from .._systems.split import System
-from .diffrax_options import make_choice
-from .inputs import TimeFunction
+from .diffeq.user_options import make_choice
 from .messages import failures, named_result, with_warnings
 from .posed import posed
-from .problem import Problem
+from .problem import step_limit
 from .ritz_run import run_in_ritz_modes
-from .run import Result, Task, run
+from .routes import Task
+from .run import Result, run
 
-_CLOCK = 16  # numbers that the stepping holds for each time, as measured
+_GRID_NUMBERS = 16  # that the stepping holds for each time, as measured
+# The default `rtol` is about half the digits, and the least leaves a few for the steps' rounding.
+_DOUBLE_RTOLS, _SINGLE_RTOLS = (1e-8, 1e-12), (1e-4, 1e-5)
+_MOST_RTOL = 0.1  # a step with a larger error has no right digit
 
 
 class Trajectory(NamedTuple):
-    """y, x and x' at each time. A split model's unknowns are those of its `merged()`."""
+    """y, x and x' at each time. A split model's coordinates are those of its `merged()`."""
 
     outputs: Float[Array, "times outputs"]
     positions: Float[Array, "times n"]
@@ -63,16 +66,17 @@ def simulate(
 ) -> Any:  # an Array, a Trajectory or a Solution: a union would burden every caller
     """The outputs y at the times `ts`, shape (len(ts), p), from x = X0 z0 and x' = V0 w0 at ts[0].
 
-    Up to 256 unknowns, or 128 if sparse, the default steps by the matrix exponential; beyond that
-    by Radau collocation, which keeps a sparse system sparse. On an accelerator a dense model takes
-    the exponential up to 2048. Both choose their own steps, whatever `ts` is, and have forward and
-    reverse derivatives with respect to everything but `ts`.
+    There are two routes. Up to 256 degrees of freedom, or 128 if sparse, the matrix exponential
+    steps the model exactly. Beyond that diffrax integrates it by Radau collocation, which keeps a
+    sparse system sparse. On an accelerator a dense model takes the exponential up to 2048. Both
+    choose their own steps, whatever `ts` is, and have forward and reverse derivatives with respect
+    to everything but `ts`.
 
     A singular M takes Radau's method at any size. Massless motions then follow their own equations
-    from the start, so the values at ts[0] are those just after it.
+    from ts[0], so the values at that time are those just after it.
 
-    A sparse model of over 256 unknowns with `ModalDamping` is simulated in as many Ritz modes as
-    bring its error below 1e-6 of the peak, or 10 `rtol` if that is more.
+    A sparse model of over 256 degrees of freedom with `ModalDamping` is simulated in as many Ritz
+    modes as bring its error below 1e-6 of the peak, or 10 `rtol` if that is more.
 
     Args:
         system: A full, reduced or split model.
@@ -98,7 +102,7 @@ def simulate(
             spares the rest of a batch. Traced code then calls the host neither to raise nor to
             warn.
         return_result: Whether to return the named tuple (value, result), whose `result` is the
-            member of `RESULTS` that says why the simulation failed, or is in doubt.
+            member of `RESULTS` that says why the simulation failed, or may be inaccurate.
 
     Returns:
         The outputs, of shape (len(ts), p). With `states`, the named tuple (outputs, positions,
@@ -125,21 +129,22 @@ def simulate(
         times, p, n, dtype = len(problem.ts), output_count(single), single.order, problem.ts.dtype
         choice = make_choice(solver, stepsize_controller, dt0, problem.ts)
         task = Task(problem, _tolerance(rtol, dtype), Flat.of(choice))
-    max_steps = _default_max_steps(problem) if max_steps is None else max_steps
-    max_steps = require_count("max_steps", max_steps)
+    in_ritz_modes = takes_ritz_modes(single)
+    max_steps = step_limit(max_steps, problem, cheap=problem.small or in_ritz_modes)
     require_memory(
-        times * (_CLOCK + 2 * (p + 2 * n * problem.states)) * dtype.itemsize,
+        times * (_GRID_NUMBERS + 2 * (p + 2 * n * problem.states)) * dtype.itemsize,
         f"Saving the simulation at {times} times",
         "Ask for fewer times, or leave out the states." if states else "Ask for fewer times.",
     )
     if choice is not None and problem.massless:
         raise ArgumentError(
-            "M is singular, and diffrax's solvers need the accelerations of all unknowns. Leave "
-            "out solver, stepsize_controller and dt0: the default takes the model as it is."
+            "M is singular, and diffrax's solvers need the accelerations of all degrees of "
+            "freedom. Leave out solver, stepsize_controller and dt0: the default takes the model "
+            "as it is."
         )
     if n == 0:
         result = Result(jnp.zeros((times, p), dtype), *jnp.zeros(3, jnp.int32))
-    elif takes_ritz_modes(single):
+    elif in_ritz_modes:
         result = run_in_ritz_modes(task, max_steps, throw)
     else:
         result = run(task, max_steps)
@@ -152,18 +157,12 @@ def simulate(
     return Solution(value, named_result(result, checks)) if return_result else value
 
 
-def _default_max_steps(problem: Problem) -> int:
-    """A fast input can need many steps, which only a small model takes in reasonable time."""
-    small = problem.small or takes_ritz_modes(problem.system)
-    least = 16**5 if small and isinstance(problem.u, TimeFunction) else 16**4
-    jumps = 0 if problem.jumps is None else len(problem.jumps)
-    return max(least, 64 * len(problem.ts) + 256 * jumps)
-
-
 def _tolerance(rtol: object, dtype: np.dtype) -> Array:
-    default, least = (1e-8, 1e-12) if dtype == np.float64 else (1e-4, 1e-5)
+    default, least = _DOUBLE_RTOLS if dtype == np.float64 else _SINGLE_RTOLS
     value = real_array("rtol", default if rtol is None else rtol, dtype)
-    error = ArgumentError(f"rtol must be one number from {least} to 0.1 for a model in {dtype}.")
+    error = ArgumentError(
+        f"rtol must be one number from {least} to {_MOST_RTOL} for a model in {dtype}."
+    )
     if value.ndim:
         raise error
-    return raise_if(value, (value < dtype.type(least)) | (value > dtype.type(0.1)), error)
+    return raise_if(value, (value < dtype.type(least)) | (value > dtype.type(_MOST_RTOL)), error)

@@ -10,19 +10,25 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .inputs import Samples, TimeFunction
-from .stepping import RESULTS, Clock
+from ..inputs import Samples, TimeFunction
+from ..stepping import CALLS_AT_ONCE, RESULTS, TimeGrid
 
 Controller = diffrax.AbstractStepSizeController
+
+# A slope that changes by this share of the two slopes' sum is a corner. A smaller share would stop
+# the steps at more times of a smooth u.
+_CORNER = 0.1
 
 
 def is_adaptive(controller: Controller) -> bool:
     return isinstance(controller, diffrax.AbstractAdaptiveStepSizeController)
 
 
-def attentive(controller: Controller, clock: Clock, rtol: Array, atol: Array) -> Controller:
+def landing_on_input(
+    controller: Controller, grid: TimeGrid, rtol: Array, atol: Array
+) -> Controller:
     """The controller, made to land on the jumps and wherever u turns."""
-    problem, adaptive = jax.lax.stop_gradient(clock.problem), is_adaptive(controller)
+    problem, adaptive = jax.lax.stop_gradient(grid.problem), is_adaptive(controller)
     inner: Any = controller  # diffrax clips adaptive controllers only, and `_Prescribed` is one
     if not adaptive:
         inner = _Prescribed(rtol=rtol, atol=atol, norm=_largest, controller=controller)
@@ -32,11 +38,11 @@ def attentive(controller: Controller, clock: Clock, rtol: Array, atol: Array) ->
     stops = None
     if adaptive or (sampled and not isinstance(controller, diffrax.StepTo)):
         count = len(problem.ts) if sampled else None
-        order = jnp.argsort(clock.probe_times[:count])
-        times = clock.probe_times[order]
-        stops = jnp.where(_turns(times, clock.probed[:, order], rtol), times[1:-1], jnp.inf)
+        order = jnp.argsort(grid.probe_times[:count])
+        times = grid.probe_times[order]
+        stops = jnp.where(_turns(times, grid.probed[:, order], rtol), times[1:-1], jnp.inf)
         if not sampled:  # the probes show broad pulses, and the scan narrow ones
-            times = clock.scan_times()
+            times = grid.scan_times()
             turns = _turns(times, _in_chunks(problem.signals, times).T, rtol)
             stops = jnp.append(stops, jnp.where(turns, times[1:-1], jnp.inf))
         stops = jnp.append(stops, jnp.inf)
@@ -47,8 +53,7 @@ def attentive(controller: Controller, clock: Clock, rtol: Array, atol: Array) ->
 
 
 def _in_chunks(function: Callable[[Array], Array], times: Float[Array, " times"]) -> Array:
-    """u may hold far more numbers than it returns."""
-    return jax.lax.map(lambda t: function(t[None])[0], times, batch_size=4096)
+    return jax.lax.map(lambda t: function(t[None])[0], times, batch_size=CALLS_AT_ONCE)
 
 
 def _turns(
@@ -61,23 +66,23 @@ def _turns(
     gaps = jnp.diff(times)
     slopes = jnp.where(gaps > 0, jnp.diff(values) / gaps, 0)
     bends, widths = abs(jnp.diff(slopes)), gaps[1:] + gaps[:-1]
-    sharp = bends > 0.1 * (abs(slopes[:, 1:]) + abs(slopes[:, :-1]))
+    sharp = bends > _CORNER * (abs(slopes[:, 1:]) + abs(slopes[:, :-1]))
     curvature = jnp.pad(bends / widths, ((0, 0), (1, 1)))
     crest = curvature[:, 1:-1] > jnp.maximum(curvature[:, :-2], curvature[:, 2:])
     matters = bends * widths > rtol * abs(values).max(axis=1, keepdims=True)
     return ((sharp | crest) & matters).any(axis=0)
 
 
-def overlooked(controller: Controller, dt0: Array | None, clock: Clock) -> Float[Array, ""]:
+def missed_input(controller: Controller, dt0: Array | None, grid: TimeGrid) -> Float[Array, ""]:
     """How far u, as a share of its peak, strays from its values at the ends of a fixed step."""
-    problem, times = jax.lax.stop_gradient(clock.problem), clock.probe_times
+    problem, times = jax.lax.stop_gradient(grid.problem), grid.probe_times
     first, last = problem.ts[0], problem.ts[-1]
     if isinstance(problem.u, TimeFunction):
-        times = jnp.append(times, clock.scan_times())
+        times = jnp.append(times, grid.scan_times())
     if isinstance(controller, diffrax.StepTo):
-        grid = controller.ts.astype(times.dtype)
-        after = jnp.searchsorted(grid, times).clip(1, len(grid) - 1)
-        starts, ends = grid[after - 1], grid[after]
+        step_ts = controller.ts.astype(times.dtype)
+        after = jnp.searchsorted(step_ts, times).clip(1, len(step_ts) - 1)
+        starts, ends = step_ts[after - 1], step_ts[after]
     elif dt0 is None or is_adaptive(controller) or isinstance(problem.u, Samples):
         return jnp.zeros_like(first)
     else:
@@ -91,7 +96,7 @@ def overlooked(controller: Controller, dt0: Array | None, clock: Clock) -> Float
         passed = jnp.searchsorted(problem.jumps, starts)
         cut = jnp.searchsorted(problem.jumps, ends, "right") > passed
         beyond = jnp.where(cut[:, None], 0, beyond)
-    shares = beyond / jnp.fmax(clock.peak, jnp.nanmax(abs(values), axis=0))
+    shares = beyond / jnp.fmax(grid.input_peaks, jnp.nanmax(abs(values), axis=0))
     return jax.lax.stop_gradient(jnp.where(beyond > 0, shares, 0).max(initial=0))
 
 

@@ -1,8 +1,8 @@
-"""A second motion, integrated beside the solution so that the steps suit its derivatives too.
+"""Sensitivity error control: a second motion, so that the steps suit the derivatives too.
 
 Steps chosen for the solution alone can be too long for its derivative, as at z0 = 0 or at an
-amplitude of zero. The scout starts in a state that excites whatever a channel reaches or an output
-sees, is driven by u's derivatives, and has a say in the steps.
+amplitude of zero. This motion stands for all sensitivities at once. Its initial condition excites
+whatever a channel reaches or an output sees, u's derivatives drive it, and its error counts.
 """
 
 from collections.abc import Callable
@@ -12,26 +12,28 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._systems.second_order import output_matrices
-from .stepping import Clock
+from ..._systems.second_order import output_matrices
+from ..stepping import TimeGrid
 
-Response = Callable[[Float[Array, "n k"]], Float[Array, "n k"]]
+_Response = Callable[[Float[Array, "n k"]], Float[Array, "n k"]]
 
 
-class Scout(NamedTuple):
-    start: Float[Array, "2 n"]
+class SensitivityControl(NamedTuple):
+    initial: Float[Array, "2 n"]
     gains: Float[Array, "directions inputs"]
 
     def inputs(self, signals: Float[Array, "*batch signals"]) -> Float[Array, "*batch inputs 2"]:
-        """What drives the solution and what drives the scout."""
+        """What drives the solution and what drives this motion."""
         directions, count = self.gains.shape
         blocks = signals.reshape(*signals.shape[:-1], 1 + directions, count)
         return jnp.stack([blocks[..., 0, :], (blocks[..., 1:, :] * self.gains).sum(-2)], axis=-1)
 
 
-def make_scout(clock: Clock, response: Response, scales: Float[Array, "n 1"]) -> Scout:
+def sensitivity_control(
+    grid: TimeGrid, response: _Response, scales: Float[Array, "n 1"]
+) -> SensitivityControl:
     """A motion about as large as `scales`. `response` is how far forces move x in one cell."""
-    problem = jax.lax.stop_gradient(clock.problem)
+    problem = jax.lax.stop_gradient(grid.problem)
     system, B, none = problem.system, problem.input_matrix(), jnp.zeros_like(scales)
 
     def mixture(sizes: Array) -> Array:
@@ -44,6 +46,8 @@ def make_scout(clock: Clock, response: Response, scales: Float[Array, "n 1"]) ->
 
     moved = response(jnp.hstack([B, *(c.T for c in output_matrices(system))]))
     count = B.shape[1]
-    peaks = clock.peaks[count:].reshape(problem.directions, count)
+    peaks = grid.peaks[count:].reshape(problem.directions, count)
     gains = mixture(peaks * abs(moved[:, :count] / scales).max(axis=0))
-    return Scout(jnp.stack([blend(moved, system.X0), blend(system.V0) / clock.cell]), gains)
+    return SensitivityControl(
+        jnp.stack([blend(moved, system.X0), blend(system.V0) / grid.cell]), gains
+    )

@@ -16,15 +16,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from numpy.polynomial import legendre
 
-from .._jax import batch_max
-from .condensed_form import fastest_rate
-from .stepping import lagrange, nodes
+from ..._jax import batch_max
+from ..condensed_form import fastest_rate
+from ..stepping import lagrange, nodes
 
 Field = Float[Array, "n 2*n+inputs"]
 
-RUNGS = 32  # each a quarter of the one before
-_DEEPEST = 60  # no step is as short as the rungs past those, but squaring may start there
-_TERMS, TAYLOR_RADIUS = 8, 1 / 16  # the first term left out is below rounding
+LEVELS = 32  # of steps, each a quarter of the one before, which reach below the rounding of t
+_DEEPEST = 60  # no step is as short as the levels past those, but squaring may start there
+_TERMS, TAYLOR_RADIUS = 8, 1 / 16  # the first term left out is at the level of rounding
 
 
 class Scaling(NamedTuple):
@@ -47,8 +47,20 @@ class Scaling(NamedTuple):
         return jnp.ldexp(jnp.ones_like(self.rate), -2 * self.depth)
 
 
+class StateEquations(NamedTuple):
+    """z' = A z + b u from an initial condition, in condensed coordinates."""
+
+    field: Field  # the lower half of (A, b)
+    scaling: Scaling
+    initial: Float[Array, " 2*n"]
+    readout: Float[Array, "outputs 2*n"] | None  # None saves z itself
+
+    def saved(self, z: Float[Array, "*batch 2*n"]) -> Float[Array, "*batch values"]:
+        return z if self.readout is None else z @ self.readout.T
+
+
 def _deepest(field: Field) -> int:
-    return _DEEPEST if field.dtype == np.float64 else RUNGS
+    return _DEEPEST if field.dtype == np.float64 else LEVELS
 
 
 @functools.cache
@@ -92,19 +104,19 @@ def propagators(
         first = jnp.hstack([free, forced @ early])
         return first + jnp.hstack([free, forced @ late]) + free @ first
 
-    def climb(propagator: Array, rung: Array) -> tuple[Array, Array]:
+    def quadrupled(propagator: Array, level: Array) -> tuple[Array, Array]:
         propagator = jax.lax.cond(
-            rung < depth, lambda p: doubled(doubled(p)), lambda p: p, propagator
+            level < depth, lambda p: doubled(doubled(p)), lambda p: p, propagator
         )
         return propagator, propagator
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
     def from_below(propagator: Array) -> Array:
         below = jnp.arange(count, _deepest(field))
-        return jax.lax.scan(climb, propagator, below, reverse=True)[0]
+        return jax.lax.scan(quadrupled, propagator, below, reverse=True)[0]
 
     eye = jnp.eye(size + len(points) * inputs, dtype=field.dtype)
     finest = taylor(field, cell * scaling.finest, eye)
     if _deepest(field) > count:
         finest = jax.lax.cond(depth > count, from_below, lambda p: p, finest)
-    return jax.lax.scan(climb, finest, jnp.arange(count), reverse=True)[1]
+    return jax.lax.scan(quadrupled, finest, jnp.arange(count), reverse=True)[1]

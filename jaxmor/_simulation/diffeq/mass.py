@@ -3,9 +3,11 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._equations.pencil import multiply
-from .._jax import epsilon
-from .._sparse.host_pencil import HostPencil
+from ..._equations.pencil import multiply
+from ..._jax import epsilon
+from ..._sparse.host_pencil import HostPencil
+
+_RECOVERED = 0.25  # of the digits, by a nonsingular M; a singular one recovers none
 
 
 def solve_mass(mass: HostPencil, forces: Float[Array, "n k"]) -> Float[Array, "n k"]:
@@ -19,4 +21,4 @@ def is_singular_on_host(mass: HostPencil) -> Bool[Array, ""]:
     scales = mass.column_scales(one)[:, None]
     vector = scales * (2 + jnp.sin(jnp.arange(M.shape[0], dtype=M.dtype)))[:, None]
     recovered = solve_mass(mass, multiply(M, vector))
-    return ~(abs(recovered - vector) <= epsilon(M) ** 0.25 * scales).all()
+    return ~(abs(recovered - vector) <= epsilon(M) ** _RECOVERED * scales).all()

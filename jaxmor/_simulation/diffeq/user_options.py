@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._errors import ArgumentError
-from .._jax import raise_if, real_array
-from .controllers import Controller, is_adaptive
+from ..._errors import ArgumentError
+from ..._jax import raise_if, real_array
+from .user_controller import Controller, is_adaptive
 
 
 class Choice(NamedTuple):

@@ -1,0 +1,1 @@
+"""The diffrax route: Radau's method with sparse solves, or the user's solver. Begin at `route`."""
