@@ -93,7 +93,9 @@ class StepController(diffrax.AbstractStepSizeController):
         *_, error, _order, state = arguments
         keep, end, state, failed = self.next_step(t0, t1, error, state)
         result = RESULTS.where(failed, RESULTS.nonfinite, RESULTS.successful)
-        return keep, jnp.where(keep, t1, t0), end, False, state, result
+        start = jnp.where(keep, t1, t0)
+        start = jnp.where(start < self.stops[-1], start, jnp.inf)  # the last stop ends the run
+        return keep, start, end, False, state, result
 
 
 def halvings(step: Array) -> Int[Array, ""]:

@@ -53,7 +53,7 @@ def test_accelerations_of_a_small_model_with_a_ratio():
     assert gap(jm.simulate(system, TS, load, [1e-3]), exact(system, D, TS, 9, 1e-3)[0]) < 1e-8
 
 
-def test_accelerations_beside_a_massless_unknown():
+def test_accelerations_beside_a_massless_dof():
     K = np.array([[90.0, -20, 0], [-20, 60, -40], [0, -40, 80]])
     M, eye = sp.diags_array([1.0, 2, 0]), np.eye(3)
     system = jm.SecondOrderSystem(M, 0.1 * M, K, eye[1], Ca=eye[1])
@@ -64,7 +64,9 @@ def test_accelerations_beside_a_massless_unknown():
         jm.simulate(replace(system, Ca=eye[2:]), TS, load)
 
 
-def test_a_large_free_body_needs_no_dense_matrix_and_tells_of_a_sharp_start(monkeypatch):
+def test_a_large_free_body_needs_no_dense_matrix_and_tells_of_a_sharp_initial_condition(
+    monkeypatch,
+):
     monkeypatch.setattr(modal_matrix, "whole_spectrum", None)
     block, ts = jm.examples.block(14, free=True), TS / 20
     system = jm.SecondOrderSystem(

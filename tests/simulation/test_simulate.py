@@ -110,6 +110,13 @@ def test_keeps_a_faint_fast_undamped_vibration(system):
     assert_close(run(ringing).outputs, exact(ringing, TS, FORCE, 3j, Z0, W0), 1e-7)
 
 
+@ROUTES
+def test_times_that_rounding_cannot_tell_apart(system):
+    ts = GRIDS["random"].copy()
+    ts[[1, -2]] = np.nextafter(ts[0], np.inf), np.nextafter(ts[-1], 0)
+    assert_close(run(system, ts).outputs, exact(system, ts, FORCE, 3j, Z0, W0))
+
+
 def test_frequencies_over_eight_decades():
     w, ts = np.geomspace(1e-2, 1e6, 5), GRIDS["random"][:, None] - GRIDS["random"][0]
     modes = with_matrices(SMALL, M=np.eye(5), D=np.diag(2e-9 * w), K=np.diag(w**2))
@@ -182,6 +189,9 @@ def test_float32(system):
         ys = run(single, ts).outputs
         assert ys.dtype == np.float32
         assert_close(ys, exact(system, ts, FORCE, 3j, Z0, W0), 1e-4)
+    for roundings in (30, 60, 90):  # a jump so near the end that diffrax would set the steps
+        ys = run(single, off=TS[-1] * (1 - roundings * 2.0**-23)).outputs
+        assert_close(ys, exact(system, TS, FORCE, 3j, Z0, W0), 1e-3)
 
 
 @pytest.mark.parametrize(
@@ -349,6 +359,17 @@ def test_failures_are_raised_under_jit():
     for ts, frequency, message in [(TS, 1e5, "ran out of steps"), (-TS, 1.0, "increase strictly")]:
         with pytest.raises(Exception, match=message):
             compiled(ts, frequency).block_until_ready()
+
+
+@slow
+def test_traced_times_out_of_order_are_a_result_on_the_diffrax_route():
+    def response(ts):
+        return jm.simulate(LARGE, ts, z0=Z0, throw=False, return_result=True)
+
+    ys, results = jax.jit(jax.vmap(response))(np.stack([TS, np.roll(TS, 5), np.nan * TS]))
+    assert_close(ys[0], exact(LARGE, TS, z0=Z0))
+    assert np.isnan(ys[1:]).all()
+    np.testing.assert_array_equal(results == jm.RESULTS.invalid_argument, [False, True, True])
 
 
 def test_a_gradient_alone_reports_a_failure():

@@ -12,6 +12,9 @@ class Integrator(NamedTuple):
     solver: diffrax.AbstractSolver
     controller: diffrax.AbstractStepSizeController
     times: Float[Array, " times"]  # to save at, in the solver's unit
+    # diffrax overrules a controller within 100 roundings of its t1. One that ends the run by itself
+    # is spared that by a t1 so far past the last time.
+    overshoot: float
     dt0: Float[Array, ""] | None
     y0: PyTree
     read: Callable[[ArrayLike, PyTree, None], Float[Array, " values"]]  # what is saved of y at t

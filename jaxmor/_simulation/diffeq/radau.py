@@ -65,6 +65,7 @@ def radau_integrator(grid: TimeGrid, rtol: Array, squares: bool = False) -> Inte
         solver=_Radau(grid, pencil, error, control, withheld, squares),
         controller=_controller(grid, rtol, singular),
         times=grid.scaled_ts,
+        overshoot=grid.cells,
         dt0=None,
         y0=(state, jnp.zeros_like(first) if squares else first),
         read=_saved,

@@ -27,9 +27,11 @@ def solve_by_diffrax(
     problem: Problem, rtol: Array, max_steps: int, choice: Choice | None
 ) -> Outcome:
     grid = TimeGrid(read_from_state(problem))
-    own = choice is None
-    integrator = radau_integrator(grid, rtol) if own else user_integrator(grid, rtol, choice)
-    if own and problem.differentiated:
+    if choice is None:
+        integrator = radau_integrator(grid, rtol)
+    else:
+        integrator = user_integrator(grid, rtol, choice)
+    if choice is None and problem.differentiated:
         saved, result = _in_blocks(integrator, grid, max_steps)
     else:
         saved, result = integrate(integrator, max_steps, problem.differentiated)
@@ -47,7 +49,7 @@ def integrate(integrator: Integrator, max_steps: int, reversible: bool = False) 
         integrator.terms,
         integrator.solver,
         times[0],
-        times[-1],
+        times[-1] + integrator.overshoot,
         integrator.dt0,
         integrator.y0,
         saveat=diffrax.SaveAt(ts=times, fn=integrator.read),
@@ -62,7 +64,8 @@ def integrate(integrator: Integrator, max_steps: int, reversible: bool = False) 
 def _in_blocks(integrator: Integrator, grid: TimeGrid, max_steps: int) -> _Saved:
     """Radau's steps under differentiation. A gradient takes each again from its stored state.
 
-    `DirectAdjoint` would take each again once for each factor of 16 in `max_steps`.
+    `DirectAdjoint` would take each again once for each factor of 16 in `max_steps`, which
+    doubles the time of a gradient.
     """
     terms, solver, y0 = integrator.terms, integrator.solver, integrator.y0
     controller = cast(StepController, integrator.controller)

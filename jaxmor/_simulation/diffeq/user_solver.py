@@ -72,6 +72,7 @@ def user_integrator(grid: TimeGrid, rtol: Array, choice: Choice) -> Integrator:
         solver=solver,
         controller=landing_on_input(controller, grid, rtol, rtol * size),
         times=ts,
+        overshoot=0,
         dt0=dt0,
         y0=tuple(initial),
         read=saved,

@@ -83,7 +83,7 @@ def test_a_batch_of_gradients_without_an_input(copies):
 
 
 @pytest.mark.slow
-def test_both_routes_have_the_derivatives_of_the_exponential():
+def test_even_and_uneven_steps_have_the_derivatives_of_the_exponential():
     """The time of the jump is traced: inside the span it needs short steps, and past it none."""
     M, D, K, B, C, Cv, X0, _ = matrices(SMALL)
 
