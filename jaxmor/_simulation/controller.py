@@ -66,6 +66,7 @@ class StepController(diffrax.AbstractStepSizeController):
         return keep, self._end_of_step(start, size), state, (at_limit & ~keep) | self.abort
 
     def _resolution(self, t: Array) -> Array:
+        """Two roundings of t, with a floor so that steps near t = 0 cannot shrink for ever."""
         rounding = 2 * epsilon(t) * jnp.maximum(t, epsilon(t) ** 0.5)
         return jnp.maximum(rounding, self.shortest / self.radix)
 

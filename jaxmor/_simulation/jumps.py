@@ -15,7 +15,7 @@ from .._jax import epsilon, refusing_derivatives
 from .problem import Problem
 from .stepping import MIN_CELLS
 
-_ROUNDINGS = 8  # of t, at which u is surely on one side of a jump, however it computes its time
+_ROUNDINGS = 8  # of t, from a jump to where u is read: a margin for u's own arithmetic with t
 
 # The impulses are right to first order only.
 constant_jumps = refusing_derivatives(

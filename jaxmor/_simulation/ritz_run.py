@@ -50,6 +50,7 @@ _STAGED_SIZE = 256  # compiled code has one size: the largest dense model that c
 _ALL_MODES_UP_TO = 1024  # DOFs; up to twice the last size a complete basis is worth its cost
 _COARSE = 3 / 4  # of the vectors: enough fewer to show the error, without overstating it much
 _LEAST_BLOCKS = 4  # of vectors, so that the coarse basis lacks a whole block
+_FOR_SPREAD_DAMPING = 3  # times as many, since the dampers' forces then join the basis only later
 # A basis may hold every motion, or too few vectors for each port for a comparison to mean much.
 _OPEN, _COMPLETE, _SHALLOW = range(3)
 _ADVICE = (
@@ -147,7 +148,8 @@ def _in_space(space: RitzSpace, size: int) -> _Found:
     count = min(size, space.basis.size)
     fine, coarse = (padded_modes(space.modes(k), size) for k in (count, int(_COARSE * count)))
     complete = space.is_complete and count == space.basis.size
-    shallow = count < _LEAST_BLOCKS * space.width * (3 if space.directions is None else 1)
+    blocks = _LEAST_BLOCKS * (_FOR_SPREAD_DAMPING if space.directions is None else 1)
+    shallow = count < blocks * space.width
     verdict = np.asarray(_COMPLETE if complete else _SHALLOW if shallow else _OPEN)
     return _Found(padded_basis(space, size), fine, coarse, verdict, np.asarray(0))
 

@@ -26,12 +26,14 @@ MIN_CELLS = 256  # however coarse ts is, u is looked at this finely
 SCAN = 2**17  # even samples of a function u, so that a pulse of 1e-5 of the run holds one
 _PHASE = 0.382  # of samples between even times: irrational, so that none falls on a round time
 _OWN_NODES = 4  # a step of so many samples has its nodes as close together
-CHECKS = (0, 0.5)  # where in a step u is compared with its polynomial: far from any node
+CHECKS = (0, 0.5)  # where in a step u is compared with its polynomial: neither is a node
 CALLS_AT_ONCE = 4096  # times or steps at which to evaluate u, which may hold far more numbers
 # Samples of the scan in one round of a loop, which trades its overhead against idle samples.
 _SCANNED_IN_A_CELL, _SCANNED_IN_A_LONG_STEP = 64, 256
 _ROUNDINGS = 4  # of a time, by which its conversion to cells and back may move it
 _SLOPE_BOUND = 8  # allowed for u's slope in a step, in units of its range over the step's length
+# More stages take longer steps, but amplify rounding more.
+_DOUBLE_STAGES, _SINGLE_STAGES = 8, 4
 
 
 class Outcome(NamedTuple):
@@ -44,8 +46,8 @@ class Outcome(NamedTuple):
 
 @functools.cache
 def nodes(dtype: np.dtype) -> Float[np.ndarray, " stages"]:
-    """Radau's points in (0, 1]. More stages take longer steps, but amplify rounding more."""
-    stages = 8 if dtype == np.float64 else 4
+    """Radau's points in (0, 1]."""
+    stages = _DOUBLE_STAGES if dtype == np.float64 else _SINGLE_STAGES
     return np.append((legendre.legroots([0] * (stages - 1) + [-1, 1])[:-1].real + 1) / 2, 1)
 
 

@@ -22,7 +22,7 @@ from ..stepping import lagrange, nodes
 
 Field = Float[Array, "n 2*n+inputs"]
 
-LEVELS = 32  # of steps, each a quarter of the one before, which reach below the rounding of t
+LEVELS = 32  # of steps, each a quarter of the one before, down to below a cell's rounding
 _DEEPEST = 60  # no step is as short as the levels past those, but squaring may start there
 _TERMS, TAYLOR_RADIUS = 8, 1 / 16  # the first term left out is at the level of rounding
 

@@ -26,6 +26,7 @@ def step_unevenly(
     stops = grid.scaled_ts
     if problem.jumps is not None:
         stops = jnp.sort(jnp.append(stops, grid.in_cells(problem.jumps).clip(0, grid.cells)))
+    # Powers of 4 halve the table, at the price of more steps.
     controller = StepController(stops, radix=4, longest=1.0, any_size_below=table.finest)
     withheld = impulses(problem, lambda: field[:, 2 * len(field) :])
     stepper = _Stepper(grid, equations, table, controller, rtol, withheld)
