@@ -36,6 +36,10 @@ class Core(NamedTuple):
     def accelerations(self) -> bool:
         return self.band is not None and self.band.accelerations
 
+    @property
+    def has_one_output(self) -> bool:
+        return len(self.states.C) == 1 + self.accelerations
+
     def factorised(self, band: InBand) -> Factorised:
         return Factorised.of(self.states, band.resolvent, self.defect == 0)
 

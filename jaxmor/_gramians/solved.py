@@ -47,7 +47,7 @@ class CoreGramians:
     def blocks(self, blends: Sequence[Blend], given: OutputWeights = None) -> list[Blocks]:
         """Those of each blend, for these checked weights of the outputs."""
         core = self.observed.core
-        if len(core.states.C) == 1 + core.accelerations:
+        if core.has_one_output:
             return self._unweighted(blends)
         if isinstance(given, str) or (given is None and self.mixed_outputs is not None):
             wanted = np.array(True) if given or self.mixed_outputs is None else self.mixed_outputs

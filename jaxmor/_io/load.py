@@ -22,6 +22,7 @@ from .._systems.split import as_single
 from .assembly import assemble
 from .choice import Wishes, chosen_variables
 from .damping import AddedDamping
+from .digits import printed_digits
 from .dofs import Dofs
 from .formats.detect import read_file
 from .names import NAMES, OUTPUTS
@@ -163,6 +164,8 @@ def gather(
     if "K" in roles and (indices or may_be_a_wedge(roles, unknowns)):
         unknowns = unknowns._replace(deck=deck_beside(roles["K"]))
         found = of_whole_ring(found, roles, unknowns, "inputs" in indices, say)
+    if declared["digits"] is None and not same_rows:
+        declared["digits"] = printed_digits(roles)
     labels = _surviving(labels_of(saved), matrices)
     if same_rows:
         unknowns = Dofs.of_saved(labels.numbering, unknowns.size)

@@ -14,16 +14,18 @@ from jaxtyping import Array, Bool, Float
 
 from .._core.model_states import model_states
 from .._core.state_space import StateSpace
-from .._equations.decomposition import decompose, into_bases, lyapunov, sylvester
+from .._equations.decomposition import into_bases, lyapunov, sylvester
 from .._equations.scaling import absolute_product
+from .._gramians.lyapunov import model_dual
 from .._gramians.norms import ObservedCore
-from .._gramians.outputs import ByOutput, squared_output_norms
+from .._gramians.outputs import ByOutput
 from .._gramians.solved import CoreGramians
 from .._jax import compiled, epsilon, safe_sqrt
 from .._structure.eliminate import eliminated
 from .._systems.channels import Channels, side_by_side
 from .._systems.split import SplitSystem, System, parts
 from .band_errors import band_differences
+from .error_gramian import ROUNDINGS
 from .error_system import Lifted, fitted_lift
 
 OutputErrors = Channels[Float[Array, " outputs"]]
@@ -37,10 +39,10 @@ def output_errors(
 ) -> OutputErrors:
     """Of one model, or of one for each channel, whose `errors` and `norms` are the user's."""
     observed, core = gramians.observed, gramians.observed.core
-    if len(core.states.C) == 1 + core.accelerations:
+    if core.has_one_output:
         return of_one_output(errors, norms)
     owners = side_by_side(core.states.starts)[1]
-    own_norms, scales = squared_output_norms(core, gramians.controllability)
+    own_norms, scales = gramians.output_norms()
     squares, driven = list(own_norms), np.flatnonzero(owners.any(axis=1))
     for channels in [driven] if len(models) == 1 else driven[:, None]:
         if (model := models[channels[0] % len(models)]) is not None:
@@ -58,7 +60,7 @@ def output_errors_of(
         gramians.observed.core,
         parts(model)[: 3 if isinstance(model, SplitSystem) else 1],
     )
-    if len(core.states.C) == 1 + core.accelerations:
+    if core.has_one_output:
         return of_one_output(errors, norms)
     models = [
         Lifted(model_states(eliminated(part).system, core.kept).stable_part, None)
@@ -111,7 +113,7 @@ def _squared_errors(
     if core.band is not None:
         by_column = band_differences(core, core.band, model, valid)[0].T
         return jnp.asarray(owners, error.dtype) @ by_column
-    full, small = core.primal, decompose(model.A.T, core.dual.solver.for_any_matrix()).transposed()
+    full, small = core.primal, model_dual(core, model).transposed()
     valid &= small.stable
     lift = fitted_lift(observed, model, small, valid)[0] if lift is None else lift
     drift, mismatch, missed, kept = _residuals(core.states, model, lax.stop_gradient(lift))
@@ -127,7 +129,9 @@ def _squared_errors(
         forms = jnp.stack([jnp.sum(x * (G @ y), axis=0) for x, G, y in terms])
         fixed = lax.stop_gradient(terms)
         sizes = sum(jnp.sum(abs(x) * absolute_product(G, y), axis=0) for x, G, y in fixed)
-        allowance = 8 * epsilon(c) * sizes + observed.error_estimate * abs(forms).sum(axis=0)
+        allowance = ROUNDINGS * epsilon(c) * sizes + observed.error_estimate * abs(forms).sum(
+            axis=0
+        )
         return abs(forms.sum(axis=0)) + allowance
 
     return lax.map(squares, owners)

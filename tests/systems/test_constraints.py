@@ -7,7 +7,6 @@ import scipy.sparse as sp
 from jax.experimental.sparse import BCOO
 
 import jaxmor as jm
-from jaxmor._core.supports import clamped
 from jaxmor._jax import is_traced
 from jaxmor._jax.matrices import is_sparse, to_numpy
 
@@ -109,7 +108,7 @@ def test_a_rounded_free_body_is_still_known_as_free():
     free = np.diff(UNIT, axis=0).T * springs @ np.diff(UNIT, axis=0)
     written = np.vectorize(lambda x: float(f"{x:.6e}"))(free)
     mean = UNIT[3] - (1 - UNIT[3]) / (N - 1)
-    assert jm.constrain(plain(K=written), mean).rigid_modes == 1
+    assert jm.analyse(jm.constrain(plain(K=written, digits=7), mean)).rigid_modes == 1
 
 
 def test_twice_and_after_a_file(tmp_path):
@@ -169,13 +168,11 @@ def test_gradient_under_jit(sparse):
 def test_multipliers_of_any_scale_and_redundant(store):
     *square, b, c = saddle(np.vstack([G, G[0] - G[1] / 3]) * [[1e8], [1e-3], [1], [7]])
     system = jm.SecondOrderSystem(*map(store, square), b, c)
-    held = clamped(system)
-    np.testing.assert_allclose(response(held), expected(G), 1e-12)
-    assert clamped(held) is held and la.eigvalsh(to_numpy(held.M)).min() > 0
+    np.testing.assert_allclose(jm.transfer_function(system, S), expected(G), 1e-12)
+    assert jm.analyse(system).T.shape == (N + 4, N - 3)
     np.testing.assert_allclose(response(jm.constrain(system, c[0]))[1], expected([*G, C[0]])[1])
 
     def inside():
-        assert not is_traced(clamped(system))
         return jm.transfer_function(system, S)
 
     np.testing.assert_allclose(jax.jit(inside)(), expected(G), 1e-12)
@@ -184,7 +181,8 @@ def test_multipliers_of_any_scale_and_redundant(store):
 def test_a_reaction_force_leaves_the_multipliers_alone():
     *square, b, c = saddle(G)
     system = jm.SecondOrderSystem(*square, b, 1.0 * ~c.any(axis=0))
-    assert clamped(system) is system
+    assert jm.analyse(system).T.shape == (N + 3, N + 3)
+    np.testing.assert_allclose(jm.transfer_function(system, S), response(system), 1e-12)
 
 
 @pytest.mark.slow
@@ -208,8 +206,8 @@ def test_gradient_by_a_lever_inside_K(sparse):
 def test_empty_rows_keep_the_indices():
     square = [np.insert(np.insert(A, [1, 1], 0, 0), [1, 1], 0, 1) for A in (M, D, K)]
     unit = np.eye(N + 2)
-    held = clamped(jm.SecondOrderSystem(*square, unit[3], unit[[3, 1]]))
+    held = jm.SecondOrderSystem(*square, unit[3], unit[[3, 1]])
     right = np.linalg.inv(S * S * M + S * D + K)[1, 1]
-    np.testing.assert_allclose(response(held)[:, 0], [right, 0], 1e-13)
+    np.testing.assert_allclose(jm.transfer_function(held, S)[:, 0], [right, 0], 1e-13)
     with pytest.raises(jm.ModelError, match="empty rows, counted from 0, are 1, 2"):
-        clamped(jm.SecondOrderSystem(*square, unit[2], unit[3]))
+        jm.analyse(jm.SecondOrderSystem(*square, unit[2], unit[3]))

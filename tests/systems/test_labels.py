@@ -1,4 +1,6 @@
-"""Labels never become part of a pytree, on any version of Equinox."""
+"""Labels are static data of a pytree."""
+
+import pickle
 
 import jax
 import numpy as np
@@ -8,13 +10,13 @@ import jaxmor as jm
 from jaxmor._systems.labels import Labels, Numbering, labels_of
 
 
-def test_labels_change_no_structure_and_compile_nothing():
-    plain, traces = jm.SecondOrderSystem(1.0, 0.1, 2.0, 1.0, 1.0), []
-    same = jax.jit(lambda system: traces.append(labels_of(system)) or system)
+def test_labels_pass_through_transformations_and_never_stray():
+    plain, same = jm.SecondOrderSystem(1.0, 0.1, 2.0, 1.0, 1.0), jax.jit(lambda system: system)
     for system in (plain.with_labels(["a"], ["b"]), plain.with_labels(["c"]), plain):
-        assert jax.tree.structure(system) == jax.tree.structure(plain)
-        assert labels_of(same(system)) == Labels()
-    assert traces == [Labels()]
+        for copy in (same(system), jax.tree.map(lambda leaf: 2 * leaf, system)):
+            assert labels_of(copy) == labels_of(system)
+        assert labels_of(pickle.loads(pickle.dumps(system))) == labels_of(system)
+    assert labels_of(same(plain)) == Labels()
 
 
 def test_a_numbering_scatters_along_any_axis():

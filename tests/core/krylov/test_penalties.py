@@ -9,7 +9,6 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
 import jaxmor as jm
-from jaxmor._core.supports import clamped
 from jaxmor._jax.matrices import to_scipy
 
 from .models import EYE, N, T, changed, direct_response, units
@@ -63,8 +62,10 @@ def test_every_penalty_gives_the_clamped_answer_from_about_as_many_vectors(kind,
     assert result.system.order <= 2 * size
 
 
-@pytest.mark.parametrize("prepare", [lambda system: system, clamped], ids=["raw", "held already"])
-def test_held_unknowns_have_zero_rows_in_a_complete_basis_too(prepare):
+@pytest.mark.parametrize(
+    "prepare", [lambda s: s, lambda s: s.with_structure(jm.analyse(s))], ids=["raw", "analysed"]
+)
+def test_supports_have_zero_rows_in_a_complete_basis_too(prepare):
     stiffness = K[:9, :9] + sp.diags_array(1e30 * HELD[:9])
     full = jm.SecondOrderSystem(M[:9, :9], M[:9, :9], stiffness, np.arange(9.0), np.ones(9))
     basis = np.asarray(jm.compress(prepare(full)).basis)
