@@ -22,13 +22,14 @@ nav:
       - Tuning: tuning.md
       - Sparse models: sparse.md
       - Design optimisation: design.md
+      - Supports and structure: analysis.md
       - Free and massless structures: structures.md
       - Constraints: constraints.md
       - Limits: limits.md
   - Using models:
       - Modes: modes.md
       - Simulation: simulation.md
-      - Lasting inputs: lasting.md
+      - Persistent inputs: lasting.md
       - Transformations: transformations.md
       - GPUs: gpus.md
       - Sweeps: sweeps.md

@@ -8,7 +8,7 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "jaxmor"
 LAYERS = (
-    "_errors _jax _equations _sparse _systems _structure _dynamics _core _modes _gramians "
+    "_errors _jax _systems _equations _sparse _structure _dynamics _core _modes _gramians "
     "_reduction _tuning _parametric _io _simulation _sweep examples plot _cli __main__"
 ).split()
 SOURCES = {

@@ -68,6 +68,7 @@ def read(source: Source) -> Matrices | Saved:
         source.decimal,
         say,
         triangular,  # pyright: ignore[reportArgumentType]
+        source.digits,
     )
     if isinstance(found, Parametric):
         raise ArgumentError(

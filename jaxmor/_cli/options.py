@@ -110,6 +110,9 @@ class Source:
     rigid_modes: Annotated[
         int | None, _option("The number of rigid-body modes, where rounding hides it.", "N")
     ] = None
+    digits: Annotated[
+        int | None, _option("The significant digits of M and K, if the file prints more.", "N")
+    ] = None
     inputs: Annotated[
         str | None,
         _indices(

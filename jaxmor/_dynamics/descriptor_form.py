@@ -9,6 +9,7 @@ from jaxtyping import Array
 from .._errors import ModelError
 from .._jax import epsilon, raise_if
 from .._jax.matrices import Matrix, place_blocks
+from .._structure.self_contained import obeying_its_ties
 from .._systems.first_order import FirstOrder
 from .._systems.second_order import SecondOrderSystem, has_sparse, output_matrices
 from .acceleration import MASSLESS_ACCELERATION, force_weights, state_outputs
@@ -16,6 +17,7 @@ from .modal_matrix import with_damping_matrix
 
 
 def first_order_form(system: SecondOrderSystem) -> FirstOrder:
+    system = obeying_its_ties(system)
     n, dtype = system.order, system.M.dtype
     eye: Any = jsparse.eye(n, dtype=dtype) if has_sparse(system) else jnp.eye(n, dtype=dtype)
     D = with_damping_matrix(system).D

@@ -10,6 +10,7 @@ from .._errors import ModelError
 from .._jax import compiled, raise_if, require_memory
 from .._jax.matrices import to_dense
 from .._structure.mass import singular_mass
+from .._structure.self_contained import obeying_its_ties
 from .._systems.second_order import SecondOrderSystem, bare, output_matrices
 from .._systems.split import System, as_single
 from .modal_matrix import with_damping_matrix
@@ -34,7 +35,7 @@ class ExplicitForm(NamedTuple):
 
 def explicit_form(system: System) -> ExplicitForm:
     """Of a system with a regular M, or of a split one's `merged()`. It may be traced."""
-    system = as_single(system)
+    system = obeying_its_ties(as_single(system))
     n = system.order
     require_memory(
         16 * n**2 * system.M.dtype.itemsize,

@@ -1,13 +1,15 @@
 """To and from pyMOR's SecondOrderModel, M x'' + E x' + K x = B u, y = Cp x + Cv x' + D u."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
+from jaxtyping import Array
 
 from .._dynamics.acceleration import force_weights, state_outputs
 from .._dynamics.modal_matrix import with_damping_matrix
 from .._errors import ArgumentError, ModelError
 from .._jax.matrices import MatrixLike, is_sparse, to_scipy
+from .._structure.self_contained import obeying_its_ties
 from .._systems.one_sided import KEEP_ALL
 from .._systems.second_order import SecondOrderSystem, output_matrices
 from .._systems.split import System, parts
@@ -41,7 +43,8 @@ def to_pymor(system: System) -> "SecondOrderModel":
             "pyMOR's SecondOrderModel holds only the input channel, and this system has no B. "
             "For the response to initial conditions use to_control or to_scipy_signal."
         )
-    B, part = part.B, with_damping_matrix(part)
+    part = with_damping_matrix(obeying_its_ties(part))
+    B = cast(Array, part.B)
     (C, Cv), feedthrough = (output_matrices(part)[0], part.Cv), None
     if part.Ca is not None:
         W = force_weights(part, part.Ca)

@@ -12,6 +12,7 @@ from .._jax import is_traced
 from .._jax.matrices import is_sparse, to_device, to_scipy
 from .._reduction.output_errors import of_one_output
 from .._reduction.result import Reduction
+from .._structure.self_contained import obeying_its_ties
 from .._systems.band import checked_band
 from .._systems.channels import Channels
 from .._systems.modal_damping import ModalDamping
@@ -140,7 +141,7 @@ def _to_variables(x: Saved) -> Matrices:
             "save takes one model with known values. Call it outside jit, grad and vmap, and take "
             "a member of a batch with jax.tree.map(lambda leaf: leaf[i], batch)."
         )
-    systems = {"": as_single(model)}
+    systems = {"": obeying_its_ties(as_single(model))}
     if isinstance(model, SplitSystem):
         systems |= {f"{channel}_": part for channel, part in parts(model)._asdict().items()}
     arrays = {}

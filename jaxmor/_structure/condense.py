@@ -27,6 +27,7 @@ from .._systems.split import System, as_single
 from .._systems.validation import OUTPUT_NAMES
 from .constrain import ties_of
 from .mass import has_singular_mass
+from .self_contained import obeying_its_ties
 
 # Past this share of nonzero entries, the result is stored dense.
 _DENSE_FILL = 0.25
@@ -52,7 +53,7 @@ def condense(system: System) -> SecondOrderSystem:
         TooLargeError: If the couplings that it adds cannot fit in memory.
         ArgumentError: If `system` is not one system.
     """
-    system = as_single(system)
+    system = obeying_its_ties(as_single(system))
     if is_traced(system):
         raise ModelError("condense needs known values. Call it outside jit, grad and vmap.")
     # The modes, and so what a damping ratio stands for, are those of the condensed system.

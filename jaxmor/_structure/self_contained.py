@@ -15,6 +15,7 @@ from .._jax import concrete, epsilon, with_values
 from .._jax.matrices import Matrix, host_diagonal, to_device, to_scipy
 from .._jax.products import added, congruent, thin_product
 from .._systems.constraints import Constraints, Rows, unit_rows
+from .._systems.damping_forms import damps_fast_modes, with_dampers_only, with_ratios_of
 from .._systems.second_order import SecondOrderSystem, replace
 from .._systems.validation import OUTPUT_NAMES
 from .damping import rayleigh_fit
@@ -50,6 +51,14 @@ def self_contained(system: SecondOrderSystem, ties: Constraints, damped: bool) -
         if (initial := getattr(system, name)) is not None:
             fields[name] = ties.admissible(name, initial)
     return replace(system, **fields)
+
+
+def obeying_its_ties(system: SecondOrderSystem) -> SecondOrderSystem:
+    """For other programs. Matrices that were only lent a structure do not obey its ties yet."""
+    if system.structure is None or (ties := system._ties) is None:
+        return system
+    tied = self_contained(with_dampers_only(system), ties, not damps_fast_modes(system.D))
+    return replace(with_ratios_of(system, tied), _ties=ties)
 
 
 def _undamped(M: Matrix, K: Matrix, P: sp.csr_array, slaves: Rows) -> tuple[Array, Array]:

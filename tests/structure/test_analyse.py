@@ -1,0 +1,121 @@
+"""A structure is found once, printed, lent and saved."""
+
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+import scipy.io
+
+import jaxmor as jm
+from jaxmor._structure import slow_group
+
+from .models import chain, system
+
+EYE = np.eye(8)
+FREE, HELD = chain([0] + 7 * [3]), chain(8 * [1])
+METHOD = jm.Homogeneous(4, formula="fv")
+
+
+def test_it_prints_what_was_found():
+    text = repr(jm.analyse(system("double multipliers", "a dashpot").with_labels(["tip"])))
+    for line in (
+        "Lagrange multipliers 4: rows 10, 11, 12, 13",
+        "independent 8",
+        "damping general",
+        "inputs tip",
+    ):
+        assert line in " ".join(text.split())
+
+
+def test_eager_calls_analyse_a_system_once(monkeypatch):
+    calls, find = [], slow_group.find_slow_group
+    monkeypatch.setattr(slow_group, "find_slow_group", lambda *x: calls.append(1) or find(*x))
+    full = system("multipliers", "Rayleigh")
+    jm.h2_norms(full)
+    jm.reduce(full.with_initial(V0=2 * full.V0), jm.Combined(4, formula="fv"))
+    jm.analyse(full)
+    assert len(calls) == 1
+
+
+def test_a_free_chain_under_jit_needs_only_its_structure():
+    def reduced(scale, structure=None):
+        K = scale * FREE
+        full = jm.SecondOrderSystem(EYE, 0.1 * K, K, EYE[0], EYE[-1], structure=structure)
+        return jm.reduce(full, METHOD, throw=False)
+
+    nominal = jm.analyse(jm.SecondOrderSystem(EYE, None, FREE))
+    traced = jax.jit(jax.vmap(lambda scale: reduced(scale, nominal)))(np.array([1.0, 2.5]))
+    assert traced.stable.all() and (traced.kept == 1).all()
+    np.testing.assert_allclose(
+        traced.errors.input, [reduced(s).errors.input for s in (1, 2.5)], 1e-9
+    )
+    unaided = jax.jit(reduced)(1.0)
+    assert unaided.result == jm.RESULTS.singular_k and "jm.analyse" in jm.RESULTS[unaided.result]
+
+
+@pytest.mark.slow
+def test_a_traced_singular_mass():
+    M, ts = np.diag([1.0, 0, 2, 0, 1, 1, 3, 1]), np.linspace(0, 10, 21)
+
+    def measures(scale, structure=None):
+        full = jm.SecondOrderSystem(
+            scale * M, 0.1 * HELD, HELD, EYE[-1], EYE[3], structure=structure
+        )
+        return jm.h2_norms(full).input, jm.simulate(full, ts, lambda t: 1.0)[-1, 0]
+
+    nominal = jm.analyse(jm.SecondOrderSystem(M, None, HELD))
+    np.testing.assert_allclose(jax.jit(lambda s: measures(s, nominal))(2.0), measures(2.0), 1e-7)
+
+
+def test_it_lends_its_ties_and_labels():
+    plain = jm.SecondOrderSystem(EYE, 0.1 * HELD, HELD, EYE[5], EYE[2])
+    tied = jm.constrain(plain, EYE[2] - EYE[5]).with_labels(["push"], ["gauge"])
+    lent = jm.SecondOrderSystem(EYE, 0.1 * HELD, HELD, EYE[5], EYE[2], structure=jm.analyse(tied))
+    assert jax.tree.map(lambda leaf: leaf, lent).output_labels == ("gauge",)
+    np.testing.assert_allclose(jm.transfer_function(lent, 0.0), 3, 1e-12)
+    E, A, B, C, *_ = lent.first_order()
+    np.testing.assert_allclose(-C @ np.linalg.solve(A, B), 3, 1e-12)
+
+
+def test_what_does_not_fit_is_refused():
+    nominal = jm.analyse(jm.SecondOrderSystem(EYE, None, FREE))
+    with pytest.raises(jm.ArgumentError, match="that of 8 degrees of freedom"):
+        jm.SecondOrderSystem(1.0, 1.0, 1.0, structure=nominal)
+    with pytest.raises(jm.ArgumentError, match="rigid_modes contradicts"):
+        jm.SecondOrderSystem(EYE, None, FREE, rigid_modes=2, structure=nominal)
+    with pytest.raises(jm.ArgumentError, match="from jm.analyse"):
+        jm.SecondOrderSystem(EYE, None, FREE, structure="free")
+    with pytest.raises(jm.ModelError, match="rigid_modes does not fit"):
+        jm.analyse(jm.SecondOrderSystem(EYE, None, HELD), rigid_modes=1)
+    with pytest.raises(jm.ModelError, match="nominal design"):
+        jax.jit(lambda K: jm.analyse(jm.SecondOrderSystem(EYE, None, K)))(FREE)
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".mat"])
+@pytest.mark.parametrize("old", [False, True], ids=["new", "20b6198"])
+def test_a_saved_model_keeps_its_ties_under_a_new_input(tmp_path, old, suffix):
+    def tied(B):
+        plain = jm.SecondOrderSystem(EYE, 0.02 * HELD + 0.1 * EYE, HELD, B, EYE[[2, 5]])
+        return jm.constrain(plain, [EYE[2] - EYE[5], EYE[3] - 2 * EYE[6]])
+
+    path = Path(__file__).parents[1] / "io" / f"version_1_constrained{suffix}"
+    if not old:
+        jm.save(path := tmp_path / path.name, tied(EYE[-1]))
+    np.testing.assert_allclose(jm.load(path).poles(), tied(EYE[-1]).poles(), 1e-10)
+    for row in (2, 3, 5, 6):
+        loaded = jm.load(path, inputs=[row], outputs=[2, 5], quiet=True)
+        np.testing.assert_allclose(
+            *(jm.transfer_function(x, 0.3j) for x in (loaded, tied(EYE[row]))), 1e-10
+        )
+
+
+def test_a_file_s_digits_reach_the_analysis_and_a_saved_copy(tmp_path):
+    springs = np.r_[0, np.random.default_rng(0).uniform(1, 2, 7)]
+    for name, A in (("M", EYE), ("K", chain(springs))):
+        scipy.io.mmwrite(tmp_path / f"{name}.mtx", A, precision=7)
+    loaded = jm.load(tmp_path, quiet=True)
+    assert loaded.digits == 7 and jm.analyse(loaded).rigid_modes == 1
+    assert jm.load(tmp_path, digits=6, quiet=True).digits == 6
+    jm.save(tmp_path / "copy.npz", loaded)
+    assert jm.load(tmp_path / "copy.npz").digits == 7
