@@ -5,9 +5,7 @@ from typing import TypeAlias
 
 import jax
 import numpy as np
-import scipy.linalg
 
-from .._dynamics.coordinates import generic_vector
 from .._dynamics.modal_matrix import with_damping_matrix
 from .._dynamics.regular import Regular, with_regular_mass
 from .._equations.solvers.abstract import AbstractSolver
@@ -17,12 +15,13 @@ from .._equations.solvers.modal import Modal
 from .._errors import ArgumentError
 from .._jax import concrete
 from .._jax.matrices import is_sparse, to_numpy
+from .._structure.damping import damping_kind, may_be_classical
 from .._structure.mass import singular_mass
 from .._systems.band import Band
 from .._systems.defects import Defect
 from .._systems.modal_damping import ModalDamping
 from .._systems.second_order import SecondOrderSystem, replace
-from .._systems.structure import SlowGroup
+from .._systems.structure import SlowGroup, Structure
 from .decompose import Decomposed, decomposed, require_dense_memory
 from .kept.anchor import anchor_of
 from .kept.separate import Keeping
@@ -72,13 +71,13 @@ def decompose_densely(
 ) -> tuple[Regular, Decomposed]:
     """With `solver`; for None, with `Modal` where it provably applies."""
     require_dense_memory(system.M, solver)
-    system = with_damping_matrix(
-        replace(
-            system,
-            rigid_modes=slow.rigid,
-            structure=system.structure and dataclasses.replace(system.structure, slow=slow),
-        )
+    structure = system.structure and dataclasses.replace(system.structure, slow=slow)
+    classical = (
+        structure is not None
+        and structure.classical
+        and structure.damping == _declared_damping(system, structure)
     )
+    system = with_damping_matrix(replace(system, rigid_modes=slow.rigid, structure=structure))
     regular = with_regular_mass(system)
     keeping = (
         Keeping(anchor_of(system, slow), slow.rigid, keep_unstable)
@@ -91,7 +90,9 @@ def decompose_densely(
     if keep_unstable and isinstance(solver, Modal | None):
         solver = BartelsStewart()
     values = concrete(matrices) if solver is None else None
-    if values is not None and _looks_modal(*map(to_numpy, values[:3])):
+    if solver is None and values is None and classical:
+        solver = Modal()
+    if values is not None and may_be_classical(*map(to_numpy, values[:3])):
         trial = decomposed(*matrices, Modal(), keeping)
         defect = concrete(trial.form.defect)
         if defect is None:  # constants of a traced function: prove it now
@@ -104,20 +105,8 @@ def decompose_densely(
     return regular, decomposed(*matrices, solver or default, keeping)
 
 
-def _looks_modal(M: np.ndarray, D: np.ndarray, K: np.ndarray) -> bool:
-    """A quick necessary test, which spares other systems `Modal`'s compilation: DM⁻¹K = KM⁻¹D."""
-    tolerance = np.finfo(M.dtype).eps ** 0.5
-    if not all(
-        np.isfinite(A).all() and abs(A - A.T).max() <= tolerance * abs(A).max() for A in (M, D, K)
-    ):
-        return False
-    try:
-        factor = scipy.linalg.cho_factor(M.astype(float))
-    except np.linalg.LinAlgError:
-        return False
-    scales = np.sqrt(np.diagonal(M))
-    probe = (generic_vector(len(M)) - 1) / scales
-    one, other = (
-        A @ scipy.linalg.cho_solve(factor, B @ probe) / scales for A, B in ((D, K), (K, D))
-    )
-    return bool(abs(one - other).max() <= tolerance * abs(one).max())
+def _declared_damping(system: SecondOrderSystem, structure: Structure) -> str | None:
+    """The kind that D's type shows; for a matrix, the structure's word if that had one too."""
+    if isinstance(system.D, ModalDamping):
+        return damping_kind(system)
+    return structure.damping if structure.damping == "Rayleigh" else None

@@ -23,6 +23,10 @@ from .coordinates import Square
 
 _MOST_STEPS = 6  # a constraint in K takes four
 _TRACED_STEPS = 2
+# A weak damper leaves a tiny mass after the first step. Below this power of eps, beside its damping,
+# dropping it changes the response less than inverting it would. Dampers may be graded down to zero,
+# as those of a projected model are.
+_NEGLIGIBLE = 0.375
 
 
 class Matrices(NamedTuple):
@@ -59,7 +63,9 @@ def substituted(
     while len(steps) < _MOST_STEPS:
         # Later steps see the rounding of M only through D, and much reduced.
         least = level if not steps else max(1e-3 * level, 512 * epsilon(system.M))
-        stepped, count = _step(pencil, 0.618 ** len(steps), least)
+        stepped, count = _step(
+            pencil, 0.618 ** len(steps), least, epsilon(system.M) ** _NEGLIGIBLE * bool(steps)
+        )
         remaining = concrete(count)
         if np.asarray(len(steps) == _TRACED_STEPS if remaining is None else remaining == 0):
             break
@@ -107,11 +113,17 @@ def _scaled(system: Matrices, haste: float) -> _Pencil:
 
 
 @compiled()
-def _step(pencil: _Pencil, tau: float, least: float) -> tuple[_Pencil, Int[Array, ""]]:
+def _step(
+    pencil: _Pencil, tau: float, least: float, negligible: float
+) -> tuple[_Pencil, Int[Array, ""]]:
     """The pencil after one substitution, and the dimension of the null space that it took."""
     M, D, K = pencil[:3]
     U, values, Vt = lapack.svd(lax.stop_gradient(jnp.nan_to_num(M)))
-    null = values <= 4 * least
+    dampers = lax.stop_gradient(jnp.nan_to_num(D))
+    rates = jnp.minimum(
+        jnp.linalg.norm(U.T @ dampers, axis=1), jnp.linalg.norm(dampers @ Vt.T, axis=0)
+    )
+    null = values <= jnp.maximum(4 * least, negligible * rates)
     inverse = Vt.T * jnp.where(null, 0, 1 / values) @ U.T
     # These corrections are nothing but a derivative: the null space turns as M changes.
     Z, Y = Vt.T * null, U * null

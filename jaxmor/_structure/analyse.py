@@ -11,7 +11,7 @@ from .._systems.labels import labels_of
 from .._systems.second_order import SecondOrderSystem, checked_digits, checked_rigid_count, replace
 from .._systems.split import System, as_single
 from .._systems.structure import SlowGroup, Structure
-from .damping import damping_kind
+from .damping import damping_kind, has_classical_damping
 from .eliminate import eliminated
 from .mass import singular_mass
 from .rigid import slowest_modes
@@ -80,6 +80,7 @@ def structure_of_independent(system: SecondOrderSystem, slow: SlowGroup) -> Stru
         system.digits,
         slow,
         singular_mass(system),
+        has_classical_damping(system),
     )
 
 

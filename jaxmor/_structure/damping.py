@@ -1,6 +1,7 @@
 """The kind of a model's damping."""
 
 import numpy as np
+import scipy.linalg as la
 import scipy.sparse as sp
 
 from .._jax.matrices import to_scipy
@@ -8,7 +9,8 @@ from .._systems.damping_forms import with_dampers_only
 from .._systems.modal_damping import ModalDamping
 from .._systems.second_order import SecondOrderSystem
 from .digits import relative_rounding
-from .symmetry import structure_rounding
+from .mass import singular_mass
+from .symmetry import is_nearly_symmetric, structure_rounding
 
 
 def damping_kind(system: SecondOrderSystem) -> str:
@@ -51,3 +53,34 @@ def rayleigh_fit(
         for x, own in zip(fit.tolist(), (masses, stiffnesses), strict=True)
     )
     return (a, b) if (abs(D - a * M - b * K).sum(axis=1) <= rounding * sizes).all() else None
+
+
+def has_classical_damping(system: SecondOrderSystem) -> bool:
+    """Whether the undamped modes of known values surely diagonalise M, D and K."""
+    M, D, K = (to_scipy(A) for A in (system.M, with_dampers_only(system).D, system.K))
+    rounding = structure_rounding(M.dtype)
+    if not all(is_nearly_symmetric(A, rounding) for A in (M, K)):
+        return False
+    fits = (
+        rayleigh_fit(M, D, K, rounding) is not None
+        if D.count_nonzero()
+        else isinstance(system.D, ModalDamping)
+    )
+    return fits and singular_mass(system) is None and (M.diagonal() > 0).all().item()
+
+
+def may_be_classical(M: np.ndarray, D: np.ndarray, K: np.ndarray) -> bool:
+    """A quick necessary test of dense matrices: DM⁻¹K = KM⁻¹D (Caughey and O'Kelly, 1965)."""
+    tolerance = np.finfo(M.dtype).eps ** 0.5  # loose, since `Modal` checks its own result
+    if not all(
+        np.isfinite(A).all() and abs(A - A.T).max() <= tolerance * abs(A).max() for A in (M, D, K)
+    ):
+        return False
+    try:
+        factor = la.cho_factor(M.astype(float))
+    except np.linalg.LinAlgError:
+        return False
+    scales = np.sqrt(np.diagonal(M))
+    probe = np.random.default_rng(0).uniform(-1, 1, len(M)) / scales
+    one, other = (A @ la.cho_solve(factor, B @ probe) / scales for A, B in ((D, K), (K, D)))
+    return bool(abs(one - other).max() <= tolerance * abs(one).max())

@@ -110,7 +110,8 @@ _MESSAGES: dict[Defect, JaxmorError] = {
     ),
     Defect.NOT_MODAL: SolverError(
         "Modal needs a D that the undamped modes diagonalise, and this D couples them, as discrete "
-        "dampers do. Use BartelsStewart(), or leave the solver to jaxmor."
+        "dampers do. Use BartelsStewart(), or leave the solver to jaxmor. If a structure chose "
+        "Modal, analyse a design that has these dampers."
     ),
     Defect.OUT_OF_RANGE: ModelError(
         "The squares of the response leave the range of this precision. Use float64, or choose "

@@ -49,6 +49,7 @@ class Structure:
     # Of the model in q, but for `constraints`, `ties` and `labels`.
     slow: SlowGroup
     singular_mass: sp.csr_array | None  # M, if it is singular
+    classical: bool  # whether the undamped modes diagonalise D, so that `Modal` applies
     constraints: Constraints | None = None
     ties: Constraints | None = None  # those that `constrain` added
     labels: Labels = Labels()

@@ -68,6 +68,20 @@ def test_a_traced_singular_mass():
     np.testing.assert_allclose(jax.jit(lambda s: measures(s, nominal))(2.0), measures(2.0), 1e-7)
 
 
+def test_the_kind_of_damping_chooses_the_solver_under_jit():
+    nominal = jm.analyse(jm.SecondOrderSystem(EYE, 0.1 * HELD, HELD))
+
+    def solved(dashpot):
+        D = 0.2 * HELD + dashpot * np.diag(EYE[2])
+        full = jm.SecondOrderSystem(EYE, D, HELD, EYE[0], EYE[-1], structure=nominal)
+        return jm.gramians(full, throw=False)
+
+    traced = jax.jit(solved)
+    assert traced(0.0).solver == solved(0.0).solver == "Modal"
+    np.testing.assert_allclose(traced(0.0).norms, solved(0.0).norms, 1e-12)
+    assert traced(1.0).result == jm.RESULTS.not_modal
+
+
 def test_it_lends_its_ties_and_labels():
     plain = jm.SecondOrderSystem(EYE, 0.1 * HELD, HELD, EYE[5], EYE[2])
     tied = jm.constrain(plain, EYE[2] - EYE[5]).with_labels(["push"], ["gauge"])

@@ -64,6 +64,28 @@ def test_a_force_that_reaches_an_output_at_once_is_named(solver):
         assert_true_errors(system, jm.reduce(system, jm.Combined(5, formula="fv"), solver=solver))
 
 
+@pytest.mark.parametrize("skew", [0, 0.3])
+def test_dampers_graded_down_to_zero_on_massless_motions(skew):
+    """As a projection leaves them, in coordinates that mix them all."""
+    n, rng = 60, np.random.default_rng(0)
+    heavy, order, noise = np.arange(n) < 15, rng.permutation(n), rng.normal(size=(n, n)) / n**0.5
+    K = (2.1 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1))[order][:, order]
+    K += 1e-3 * (noise - noise.T)
+    roots = np.where(heavy, 0.3, 10 ** rng.uniform(-8, 0, n)) * (np.arange(n) < 48)
+    D = roots[:, None] * (np.eye(n) + skew * (noise - noise.T)) * roots
+    turn = np.eye(n)
+    turn[15:, 15:] = np.linalg.qr(rng.normal(size=(45, 45)))[0]
+    M, port = np.diag(1.0 * heavy), np.eye(n)[2]
+    norm = jm.h2_norms(jm.SecondOrderSystem(M, turn.T @ D @ turn, turn.T @ K @ turn, port, port))
+    omega = np.geomspace(1e-6, 1e6, 3000)
+    squares = (
+        abs(np.array([np.linalg.solve(K + 1j * w * D - w * w * M, port)[2] for w in omega])) ** 2
+    )
+    np.testing.assert_allclose(
+        norm.input**2, np.trapezoid(squares * omega, np.log(omega)) / np.pi, 1e-5
+    )
+
+
 def test_gravity_on_null_vectors_with_no_damping_of_their_own():
     M, _, _ = square_matrices("null vectors")
     for factor in (0.1, 0.3, 0.7):
