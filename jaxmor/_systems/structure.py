@@ -92,6 +92,7 @@ class Structure:
             self.order,
             self.digits,
             self.damping,
+            self.classical,
             self.slow[:3],
             mass,
             self.constraints,
