@@ -100,7 +100,7 @@ def as_system(found: Matrices | Saved, condensed: bool = False) -> System:
     if not condensed:
         return system
     system = condense(system)
-    say(f"{system.order} unknowns have mass and remain")
+    say(f"{system.order} degrees of freedom have mass and remain")
     return system
 
 

@@ -19,7 +19,7 @@ from .._systems.second_order import SecondOrderSystem, replace
 from .._systems.split import parts
 from .files import say
 
-_MOST_FOR_POLES = 600  # unknowns
+_MOST_FOR_POLES = 600  # DOFs
 _MOST_ROWS, _MOST_ROWS_IN_A_BAND = 10, 20
 _NEAR = 0.05  # of a frequency, for a reduced mode to stand beside it
 

@@ -76,6 +76,8 @@ def run(options: Info) -> None:
     for name, fact in facts.items():
         if name == "frequencies_hz":
             name, fact = "frequencies (Hz)", ", ".join(map(in_digits, fact or ())) or "none found"
+        elif name == "unknowns":
+            name = "degrees of freedom"
         elif name == "D" and isinstance(system.D, ModalDamping) and system.D.dampers is None:
             fact = "from the damping ratio"
         elif isinstance(fact, dict):

@@ -132,7 +132,7 @@ class InBand(eqx.Module):
         return jnp.split(C, 2)[1]
 
     def seen(self, rule: Rule, system: Factorised) -> Harmonics:
-        """The transpose of what a start in each state gives: the dual of `reached`."""
+        """The transpose of what each initial state gives: the dual of `reached`."""
         A, C, _ = system.states
         rows = rule.roots[:, None] * at_every_node(C.T, len(rule.omega))
         b = self.outputs(rule, rows.swapaxes(0, 3)).swapaxes(0, 3)
@@ -169,6 +169,6 @@ def _require_memory(states: StateSpace, nodes: int) -> None:
     columns = max(len(states.C), sum(column_counts(states.starts)))
     require_memory(
         16 * len(states.A) * nodes * columns * states.A.dtype.itemsize,
-        f"The responses of {len(states.A) // 2} unknowns over the band",
+        f"The responses of {len(states.A) // 2} coordinates over the band",
         "Use fewer inputs, outputs and initial vectors, or a narrower band.",
     )

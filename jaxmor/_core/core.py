@@ -29,7 +29,7 @@ class Core(NamedTuple):
     lost: Channels[Array]  # the H2 error of the core itself
     defect: Int[Array, ""]  # zero for a sound model; else all numbers are finite stand-ins
     kept: Kept | None
-    modes: Int[Array, ""]  # how many unknowns stand for motion that has mass
+    modes: Int[Array, ""]  # how many coordinates stand for motion that has mass
     band: InBand | None = None  # if only some frequencies count
 
     @property

@@ -29,7 +29,7 @@ def require_dense_memory(M: Matrix, solver: AbstractSolver | None) -> None:
     first_order_matrices = 56 if isinstance(solver, SignFunction) else 24
     require_memory(
         first_order_matrices * (2 * M.shape[0]) ** 2 * M.dtype.itemsize,
-        f"A dense solver on {M.shape[0]} unknowns",
+        f"A dense solver on {M.shape[0]} degrees of freedom",
         "Give M, D and K as sparse matrices, and use solver=jm.Krylov() or jm.compress(system).",
     )
 

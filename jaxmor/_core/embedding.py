@@ -1,4 +1,4 @@
-"""How a core lies in the user's unknowns and equations."""
+"""How a core lies in the user's DOFs and equations."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -6,15 +6,16 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._dynamics.coordinates import generic_vector
-from .._jax import compiled, moving_like
+from .._jax import compiled, straight_through
 from .._jax.matrices import Matrix, to_dense
 from .krylov.compress import Compression
 
 
 class Embedding(eqx.Module):
-    """The dense system has the unknowns T q, and the core's equations are L times its own.
+    """The dense system has the coordinates T q, and the core's equations are L times its own.
 
-    That system is the user's without its constraints, or its compression. Bases are given in the core's coordinates.
+    That system is the user's without its constraints, or its compression. Bases are given in the
+    core's coordinates.
     """
 
     T: Float[Array, "n n"]
@@ -37,7 +38,7 @@ class Embedding(eqx.Module):
         return self.compression is not None and self.compression._assumed_stable
 
     def outer_bases(self) -> tuple[Array, Array] | None:
-        """What the user's unknowns and equations were projected on, if they were."""
+        """What the user's DOFs and equations were projected on, if they were."""
         if self.outer is None:
             return None
         right, left = self.outer
@@ -57,7 +58,7 @@ class Embedding(eqx.Module):
     def held_fixed(self, W: Float[Array, "n r"]) -> Float[Array, "n r"]:
         """W, with the derivative that leaves it constant in the user's coordinates."""
         moving = self._left_basis(lax.stop_gradient(self.L.T @ jnp.where(jnp.isfinite(W), W, 0)))
-        return moving_like(W, moving)
+        return straight_through(W, moving)
 
     @compiled()
     def overlap(self) -> Float[Array, "n n"]:

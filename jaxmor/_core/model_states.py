@@ -6,15 +6,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._dynamics.modal_matrix import with_damping_matrix
-from .._dynamics.regular import with_regular_mass
+from .._dynamics.nonsingular import with_nonsingular_mass
 from .._dynamics.standard_form import StandardForm, standard_form
 from .._equations.solvers.bartels_stewart import BartelsStewart
 from .._jax import compiled
 from .._systems.second_order import SecondOrderSystem, bare
 from .._systems.structure import SlowGroup
-from .kept.anchor import anchor_of
 from .kept.modes import Kept
 from .kept.separate import Keeping, separate
+from .kept.shift import shift_of
 from .state_space import StateSpace, standardised, state_space
 
 
@@ -28,12 +28,12 @@ class ModelStates(NamedTuple):
 def model_states(model: SecondOrderSystem, like: Kept | None) -> ModelStates:
     """Split at the poles nearest to those that the core keeps. Its supports are already held."""
     model = with_damping_matrix(model)
-    (dense, substitution), separated = with_regular_mass(model), None
+    (dense, substitution), separated = with_nonsingular_mass(model), None
     units = None if substitution is None else substitution.units
-    if like is not None and model.order >= like.rigid:
-        free = max(like.free, (model.rigid_modes or 0) * (like.free > 0))
-        slow = SlowGroup(max(like.rigid, free), free)
-        keeping = Keeping(anchor_of(model, slow), free, True, like.poles)
+    if like is not None and model.order >= like.slow:
+        rigid = max(like.rigid, (model.rigid_modes or 0) * (like.rigid > 0))
+        slow = SlowGroup(max(like.slow, rigid), rigid)
+        keeping = Keeping(shift_of(model, slow), rigid, True, like.poles)
         separated = separate(dense.M, dense.D, dense.K, units, BartelsStewart(), keeping)
     dense = bare(dense)
     if separated is None:

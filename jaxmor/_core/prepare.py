@@ -43,7 +43,7 @@ def prepare(
     Slow modes are set aside beside the rigid ones if they take fewer coordinates than `room`.
     """
     if system.order == 0:
-        raise ModelError("The system has no unknowns, so there is nothing to reduce.")
+        raise ModelError("The system has no degrees of freedom, so there is nothing to reduce.")
     require_output(vars(system))
     if accelerations := system.Ca is not None:
         require_bounded_band(band)

@@ -12,7 +12,7 @@ from .embedding import Embedding
 
 def restore_bases(
     embedding: Embedding, V: Float[Array, "n r"], W: Float[Array, "n r"]
-) -> tuple[Float[Array, "unknowns r"], Float[Array, "unknowns r"]]:
+) -> tuple[Float[Array, "dofs r"], Float[Array, "dofs r"]]:
     V, W, outer = embedding.T @ V, embedding.L.T @ W, embedding.outer_bases()
     return (V, W) if outer is None else (outer[0] @ V, outer[1] @ W)
 

@@ -9,7 +9,7 @@ import scipy.linalg
 
 from .._dynamics.coordinates import generic_vector
 from .._dynamics.modal_matrix import with_damping_matrix
-from .._dynamics.regular import Regular, with_regular_mass
+from .._dynamics.nonsingular import Nonsingular, with_nonsingular_mass
 from .._equations.solvers.abstract import AbstractSolver
 from .._equations.solvers.bartels_stewart import BartelsStewart
 from .._equations.solvers.default import PlatformDefault
@@ -24,8 +24,8 @@ from .._systems.modal_damping import ModalDamping
 from .._systems.second_order import SecondOrderSystem, replace
 from .._systems.structure import SlowGroup
 from .decompose import Decomposed, decomposed, require_dense_memory
-from .kept.anchor import anchor_of
 from .kept.separate import Keeping
+from .kept.shift import shift_of
 from .krylov.solver import Krylov
 
 Solver: TypeAlias = AbstractSolver | Krylov
@@ -63,13 +63,13 @@ def _responds_at_once(system: SecondOrderSystem) -> bool:
     if known.Ca is not None or isinstance(known.D, ModalDamping):
         return True
     with jax.ensure_compile_time_eval():
-        substitution = with_regular_mass(known)[1]
+        substitution = with_nonsingular_mass(known)[1]
     return substitution is not None and bool(substitution.feedthrough)
 
 
 def decompose_densely(
     system: SecondOrderSystem, solver: AbstractSolver | None, keep_unstable: bool, slow: SlowGroup
-) -> tuple[Regular, Decomposed]:
+) -> tuple[Nonsingular, Decomposed]:
     """With `solver`; for None, with `Modal` where it provably applies."""
     require_dense_memory(system.M, solver)
     system = with_damping_matrix(
@@ -79,13 +79,13 @@ def decompose_densely(
             structure=system.structure and dataclasses.replace(system.structure, slow=slow),
         )
     )
-    regular = with_regular_mass(system)
+    nonsingular = with_nonsingular_mass(system)
     keeping = (
-        Keeping(anchor_of(system, slow), slow.rigid, keep_unstable)
+        Keeping(shift_of(system, slow), slow.rigid, keep_unstable)
         if slow.size or keep_unstable
         else None
     )
-    dense, substitution = regular
+    dense, substitution = nonsingular
     matrices = dense.M, dense.D, dense.K, None if substitution is None else substitution.units
     # One pole of a mode may be kept without the other, which Modal cannot do.
     if keep_unstable and isinstance(solver, Modal | None):
@@ -98,10 +98,10 @@ def decompose_densely(
             with jax.ensure_compile_time_eval():
                 defect = decomposed(*values, Modal(), concrete(keeping)).form.defect
         if np.asarray(defect) not in (Defect.NOT_SYMMETRIC, Defect.NOT_MODAL):
-            return regular, trial
+            return nonsingular, trial
     # Kept modes are found on the host, and their derivative needs a solver for any matrices.
     default = PlatformDefault() if keeping is None else BartelsStewart()
-    return regular, decomposed(*matrices, solver or default, keeping)
+    return nonsingular, decomposed(*matrices, solver or default, keeping)
 
 
 def _looks_modal(M: np.ndarray, D: np.ndarray, K: np.ndarray) -> bool:

@@ -18,15 +18,15 @@ Rows = Float[Array, "outputs n"]
 
 MASSLESS_ACCELERATION = ModelError(
     "M is singular, and Ca may read a motion that has no mass, whose acceleration the equation "
-    "does not give. Read accelerations on unknowns with a mass of their own, or take the massless "
-    "ones out with jm.condense. jm.transfer_function takes the model as it is."
+    "does not give. Read accelerations on degrees of freedom with a mass of their own, or take "
+    "the massless ones out with jm.condense. jm.transfer_function takes the model as it is."
 )
 
 
 def _massless_rows(
     system: SecondOrderSystem, Ca: Rows
 ) -> tuple[Rows, Bool[np.ndarray, " n"] | None]:
-    """Ca, checked, and M's zero rows. None unless M is known to be singular; any other is refused."""
+    """Ca, checked, and M's zero rows if M is known to be singular. Other null vectors raise."""
     if (entries := singular_mass(system)) is None:
         return Ca, None
     rows, columns = (abs(entries).sum(axis=axis) > 0 for axis in (1, 0))

@@ -16,8 +16,8 @@ from .._systems.split import System, as_single
 from .modal_matrix import with_damping_matrix
 
 _SINGULAR = ModelError(
-    "M is singular, so the system has no form z' = A z + B u. Take its massless unknowns out with "
-    "jm.condense, or reduce it first."
+    "M is singular, so the system has no form z' = A z + B u. Take its massless degrees of "
+    "freedom out with jm.condense, or reduce it first."
 )
 
 
@@ -34,12 +34,12 @@ class ExplicitForm(NamedTuple):
 
 
 def explicit_form(system: System) -> ExplicitForm:
-    """Of a system with a regular M, or of a split one's `merged()`. It may be traced."""
+    """Of a system with a nonsingular M, or of a split one's `merged()`. It may be traced."""
     system = obeying_its_ties(as_single(system))
     n = system.order
     require_memory(
         16 * n**2 * system.M.dtype.itemsize,
-        f"The dense state-space form of {n} unknowns",
+        f"The dense state-space form of {n} degrees of freedom",
         "Reduce the system first.",
     )
     if singular_mass(system) is not None:

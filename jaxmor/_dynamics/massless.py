@@ -1,8 +1,8 @@
-"""An exact regular form of a dense system whose M is singular.
+"""An exact nonsingular form of a dense system whose M is singular.
 
 Let N project on the null space of M, and put x = q + τ N q'. Then q obeys a second-order equation
 with the matrices M + τ D N, D + τ K N and K, and starts as x does. Its new poles lie at -1/τ, where
-no output sees them. An unknown with a damper needs one such step, and one without needs two. With
+no output sees them. A DOF with a damper needs one such step, and one without needs two. With
 Rayleigh damping the new matrices are symmetric, and share their modes.
 """
 
@@ -41,7 +41,7 @@ class Matrices(NamedTuple):
 class Substitution(NamedTuple):
     # Whether u reaches y at once, or with a Ca whether u' does. The new form lacks that part.
     feedthrough: Bool[Array, ""]
-    # Of the unknowns. The new matrices couple some one way only, which hides their units.
+    # Of the DOFs. The new matrices couple some one way only, which hides their units.
     units: Float[Array, " n"]
     added_poles: Float[Array, " steps"]
     multiplicities: Int[Array, " steps"]
@@ -51,11 +51,14 @@ def substituted(
     system: Matrices, M: sp.csr_array, digits: int | None
 ) -> tuple[Matrices, Substitution | None]:
     """For a system whose mass matrix, which may be traced, is singular as this one is."""
-    # A short τ keeps q near x. But a null vector that is no unknown must not drown in M's rounding.
+    # A short τ keeps q near x. But a null vector that is no DOF must not drown in M's rounding.
     rows, columns = (abs(M).sum(axis=axis) > 0 for axis in (1, 0))
     aligned = rows.sum() == columns.sum() and not has_singular_mass(M[rows][:, columns], digits)
-    haste, level = epsilon(system.M) ** (-0.2 if aligned else -0.08), null_level(M, digits)
-    pencil, steps = _scaled(system, haste), []
+    time_scale_ratio, level = (
+        epsilon(system.M) ** (-0.2 if aligned else -0.08),
+        null_level(M, digits),
+    )
+    pencil, steps = _scaled(system, time_scale_ratio), []
     while len(steps) < _MOST_STEPS:
         # Later steps see the rounding of M only through D, and much reduced.
         least = level if not steps else max(1e-3 * level, 512 * epsilon(system.M))
@@ -68,8 +71,8 @@ def substituted(
     if not steps:
         return system, None
     poles, counts = map(jnp.stack, zip(*steps, strict=True))
-    regular, feedthrough, units = _finished(system, pencil, max(10 * level, 1e-9))
-    return regular, Substitution(feedthrough, units, poles, counts)
+    nonsingular, feedthrough, units = _finished(system, pencil, max(10 * level, 1e-9))
+    return nonsingular, Substitution(feedthrough, units, poles, counts)
 
 
 class _Pencil(NamedTuple):
@@ -83,17 +86,17 @@ class _Pencil(NamedTuple):
     rows: Float[Array, "n 1"]
     columns: Float[Array, " n"]
     tau: Float[Array, ""]
-    typical: Float[Array, ""]  # the frequency of an ordinary unknown, in that unit
+    typical: Float[Array, ""]  # the frequency of an ordinary DOF, in that unit
 
 
 @compiled()
-def _scaled(system: Matrices, haste: float) -> _Pencil:
+def _scaled(system: Matrices, time_scale_ratio: float) -> _Pencil:
     M, D, K = (to_dense(A) for A in (system.M, system.D, system.K))
     mass, stiffness = lax.stop_gradient((abs(jnp.diagonal(M)), abs(jnp.diagonal(K))))
-    squares = jnp.where((mass > 0) & (stiffness > 0), stiffness / mass, jnp.nan)
+    eigenvalues = jnp.where((mass > 0) & (stiffness > 0), stiffness / mass, jnp.nan)
     overall = lax.stop_gradient(jnp.max(abs(K)) / jnp.max(abs(M)))
-    typical = power_of_two(jnp.sqrt(jnp.nan_to_num(jnp.nanmedian(squares), nan=overall)))
-    tau = 1 / power_of_two(haste * typical)
+    typical = power_of_two(jnp.sqrt(jnp.nan_to_num(jnp.nanmedian(eigenvalues), nan=overall)))
+    tau = 1 / power_of_two(time_scale_ratio * typical)
     D, K = tau * D, tau * tau * K
     sizes = lax.stop_gradient(abs(M) + abs(D) + abs(K))
     columns = column_scales(sizes)
@@ -118,7 +121,7 @@ def _step(pencil: _Pencil, tau: float, least: float) -> tuple[_Pencil, Int[Array
     Z, Y = Z - inverse @ (M @ Z), Y - inverse.T @ (M.T @ Y)
     noise = lax.stop_gradient(U * null @ (Y.T @ M @ Z) @ Vt)
 
-    # Projecting along the static shapes of the other unknowns is what keeps symmetry.
+    # Projecting along the static shapes of the other DOFs is what keeps symmetry.
     forces, eye = Y.T @ (K + pencil.typical * D), jnp.eye(len(M), dtype=M.dtype)
     pivot = forces @ Z + jnp.diag(~null) * jnp.max(abs(lax.stop_gradient(forces)))
     fixed = lax.stop_gradient(pivot)
@@ -162,7 +165,7 @@ def _finished(
     def unscaled(A: Square, given: Matrix) -> Square:
         return _as_symmetric_as(A / rows / columns, given, tolerance)
 
-    regular = system._replace(
+    nonsingular = system._replace(
         M=unscaled(M, system.M),
         D=unscaled(D / tau, system.D),
         K=to_dense(system.K),
@@ -171,7 +174,7 @@ def _finished(
         Ca=None if system.Ca is None else outputs[2] * tau * tau / columns,
         V0=jax.tree.map(lambda V0: columns[:, None] * V0, V0),
     )
-    return regular, feedthrough, columns * column_scales(lax.stop_gradient(M))
+    return nonsingular, feedthrough, columns * column_scales(lax.stop_gradient(M))
 
 
 def _as_symmetric_as(A: Square, given: Matrix, tolerance: float) -> Square:

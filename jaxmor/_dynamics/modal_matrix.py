@@ -45,7 +45,7 @@ def _damping_matrix(system: SecondOrderSystem, D: ModalDamping) -> Matrix:
     n, dtype = M.shape[0], np.dtype(M.dtype)
     require_memory(
         16 * 8 * n * n,
-        f"The dense matrix of ModalDamping, for {n} unknowns,",
+        f"The dense matrix of ModalDamping, for {n} degrees of freedom,",
         "Reduce the sparse model in a band first: jm.reduce(system, method, band_hz=(0, high)).",
     )
     ratios, rigid = with_dampers(D, None), rigid_count(system)
@@ -114,7 +114,7 @@ def _divided_differences(
     ratios: ModalDamping, spectrum: WholeSpectrum
 ) -> tuple[Array, Square, Square]:
     """g at each mode; and for each pair, the divided differences of g and of ω² g by ω²."""
-    omega, squares = _frequencies(spectrum), jnp.asarray(spectrum.eigenvalues)
+    omega, eigenvalues = _frequencies(spectrum), jnp.asarray(spectrum.eigenvalues)
     zeta, rates, elastic = ratios.ratios(omega), ratios.rates(omega), spectrum.elastic
 
     def quotient(above: Array, below: Array) -> Array:
@@ -125,11 +125,13 @@ def _divided_differences(
     slopes = jax.jvp(ratios.ratios, (omega,), (jnp.ones_like(omega),))[1]
     near = abs(gaps) <= epsilon(omega) ** 0.5 * sums
     rise = jnp.where(near, (slopes[:, None] + slopes) / 2, quotient(zeta[:, None] - zeta, gaps))
-    plain = quotient(rates[:, None] - rates, squares[:, None] - squares)
+    plain = quotient(rates[:, None] - rates, eigenvalues[:, None] - eigenvalues)
     by_K = jnp.where(elastic[:, None] & elastic, quotient(zeta[:, None] + zeta, sums) + rise, plain)
-    slower = abs(squares[:, None]) <= abs(squares)
-    by_M = jnp.where(slower, squares[:, None] * by_K + rates, squares * by_K + rates[:, None])
+    slower = abs(eigenvalues[:, None]) <= abs(eigenvalues)
+    by_M = jnp.where(
+        slower, eigenvalues[:, None] * by_K + rates, eigenvalues * by_K + rates[:, None]
+    )
     # A change of the multipliers' rows lets each mode into the motions that they forbade.
     crossing = spectrum.forbidden[:, None] ^ spectrum.forbidden
     by_K = jnp.where(crossing, -(rates[:, None] + rates), by_K)
-    return rates, by_K, jnp.where(crossing, (squares[:, None] + squares) * by_K, by_M)
+    return rates, by_K, jnp.where(crossing, (eigenvalues[:, None] + eigenvalues) * by_K, by_M)

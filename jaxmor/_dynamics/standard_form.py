@@ -54,12 +54,12 @@ def standard_form(
     K: Matrix,
     modal: bool = False,
     units: Array | None = None,
-    anchored: bool = False,
+    shifted: bool = False,
 ) -> StandardForm:
     """With `modal`, T holds the modes, and it is a defect if they do not diagonalise D.
 
-    `units` are those of the unknowns, if they are known better than these matrices show them.
-    An `anchored` model is always balanced and turned whole, as the search for kept modes needs.
+    `units` are those of the DOFs, if they are known better than these matrices show them.
+    A `shifted` model is always balanced and turned whole, as the search for kept modes needs.
     """
     given, eye = [to_dense(A) for A in (M, D, K)], jnp.eye(M.shape[0], dtype=M.dtype)
     finite = [jnp.isfinite(A).all() for A in given]
@@ -69,7 +69,7 @@ def standard_form(
         rows, columns = _symmetric_scales(fixed)
     else:
         rows, columns = (
-            _general_scales(fixed, anchored) if units is None else _by_units(fixed, units)
+            _general_scales(fixed, shifted) if units is None else _by_units(fixed, units)
         )
     scaled = [rows * A * columns for A in given]
     mass, damping, stiffness = lax.stop_gradient(scaled)
@@ -83,7 +83,7 @@ def standard_form(
         Defect.NO_DAMPING: ~damping.any(),
     }
     # M, D and K cannot show the relative units of uncoupled parts, so rounding must never mix
-    # them. LAPACK keeps them apart if each part's unknowns, and later its modes, are adjacent.
+    # them. LAPACK keeps them apart if each part's DOFs, and later its modes, are adjacent.
     labels = component_labels((mass != 0) | (damping != 0) | (stiffness != 0))
     scaled = [jnp.where(found[Defect.SINGULAR_M], eye, A) for A in scaled]
     cancels = entry_condition(stiffness, inverses[1]) > epsilon(eye) ** -0.625
@@ -96,20 +96,20 @@ def standard_form(
         found[Defect.NOT_SYMMETRIC] = ~(definite & symmetric)
         T = jnp.where(definite, T, eye)
     else:
-        squares = jnp.where(found[Defect.SINGULAR_M], eye, product(inverses[0], stiffness))
-        if anchored:
-            T = part_by_part(labels, singular_directions, squares)
+        M_inverse_K = jnp.where(found[Defect.SINGULAR_M], eye, product(inverses[0], stiffness))
+        if shifted:
+            T = part_by_part(labels, singular_directions, M_inverse_K)
         else:
             M, K = (columns[:, None] * A * columns for A in fixed[::2])
-            T = nearly_modal_coordinates(squares, M, K)
+            T = nearly_modal_coordinates(M_inverse_K, M, K)
 
     T = T[:, jnp.argsort(labels[jnp.argmax(abs(T), axis=0)])]
     L = _left_factor(scaled[0], T, modal)
     new_D, new_K = (L @ _image(A, T, nearly_singular) for A in scaled[1:])
     if modal:
         found[Defect.NOT_MODAL] = couples_modes(T, damping, stiffness, new_D, new_K)
-        squares = lax.stop_gradient(abs(diagonal_of(new_K)))
-        frequencies = jnp.sqrt(jnp.where(squares > 0, squares, 1))
+        eigenvalues = lax.stop_gradient(abs(diagonal_of(new_K)))
+        frequencies = jnp.sqrt(jnp.where(eigenvalues > 0, eigenvalues, 1))
     else:
         frequencies = column_frequencies(new_K)
     T, L = columns[:, None] * T, L * rows.T
@@ -145,7 +145,7 @@ def _symmetric_scales(given: list[Square]) -> tuple[Array, Array]:
 
 
 def _general_scales(given: list[Square], always: bool) -> tuple[Array, Array]:
-    """M⁻¹D and M⁻¹K are free of the equations' units; balancing frees them of the unknowns'."""
+    """M⁻¹D and M⁻¹K are free of the equations' units; balancing frees them of the DOFs'."""
     rows, columns = _by_units(given, column_scales(given[0]))
     mass, *others = (rows * A * columns for A in given)
     inverse = fixed_inverse(mass)
@@ -158,7 +158,7 @@ def _by_units(given: list[Square], columns: Float[Array, " n"]) -> tuple[Array, 
 
 
 def column_frequencies(K: Square) -> Float[Array, " n"]:
-    """A frequency for each unknown of q'' + K q = 0."""
+    """A frequency for each coordinate of q'' + K q = 0."""
     sizes = jnp.sqrt(lax.stop_gradient(jnp.max(abs(K), axis=0)))
     return jnp.where(sizes > 0, sizes, 1)
 
@@ -168,7 +168,7 @@ def interleave(positions: Float[Array, "n k"], velocities: Float[Array, "n k"]) 
 
 
 def state_matrix(D: Square, K: Square, frequencies: Float[Array, " n"]) -> Float[Array, "N N"]:
-    """A in z' = A z, where z holds each unknown's position, times a frequency, beside its velocity.
+    """A in z' = A z, where z holds each position, times a frequency, beside its velocity.
 
     For modes |z|² is the energy, so A is nearly normal and as large as the highest frequency only.
     """

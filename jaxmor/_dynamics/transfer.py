@@ -44,8 +44,8 @@ def transfer_function(
         "position":  C P⁻¹ (sM + D) X0 - (Cv + s Ca) P⁻¹ K X0
         "velocity":  (C + s Cv) P⁻¹ M V0 - Ca P⁻¹ (sD + K) V0
 
-    A sparse model of over 256 unknowns with `ModalDamping` takes one factorisation for all of `s`,
-    and as many Ritz modes as make the result settle. So pass all points in one call.
+    A sparse model of over 256 degrees of freedom with `ModalDamping` takes one factorisation for
+    all of `s`, and as many Ritz modes as make the result settle. So pass all points in one call.
 
     Args:
         system: A full, reduced or split model. A sparse one stays sparse.

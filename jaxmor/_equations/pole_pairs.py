@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from .._jax import epsilon, lapack, moving_like
+from .._jax import epsilon, lapack, straight_through
 from .schur import complex_schur
 
 _CLOSE = 0.05  # real poles within this share of each other may be nearly defective
@@ -123,4 +123,4 @@ def following(pairs: PolePairs, A: Float[Array, "R R"], tie: Float[Array, ""]) -
     f01 = (c01 + corner[:, None] * f11 - f00 * corner) * over_gap(0, 1)
     F = jnp.stack([f00, f01, f10, f11]).reshape(2, 2, r, r).transpose(2, 0, 3, 1).reshape(A.shape)
     own = jnp.diagonal(change, axis1=0, axis2=2).transpose(2, 0, 1)
-    return PolePairs(*moving_like((basis, inverse, blocks), (basis @ F, -F @ inverse, own)))
+    return PolePairs(*straight_through((basis, inverse, blocks), (basis @ F, -F @ inverse, own)))

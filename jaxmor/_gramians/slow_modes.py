@@ -31,35 +31,35 @@ def with_slow_mode_warning(result: T, observed: ObservedCore) -> T:
     if observed.core.system.order < 3 or all(b is None for b in observed.core.states.starts):
         return result
     core = observed.core
-    confirm = partial(_warn_of_a_true_gap, 0 if core.kept is None else core.kept.rigid)
+    confirm = partial(_warn_of_a_true_gap, 0 if core.kept is None else core.kept.slow)
     return report_if(result, _owned_by_slow_modes(observed), confirm, to_dense(core.system.K))
 
 
-def _warn_of_a_true_gap(rigid: int, K: np.ndarray) -> None:
+def _warn_of_a_true_gap(kept_slow: int, K: np.ndarray) -> None:
     """The core's frequencies only name its coordinates, and may lie far below the true ones."""
-    squares = np.sort(abs(np.linalg.eigvals(K)))[rigid : rigid + _MOST_MODES + 1]
-    if (squares[1:] >= _GAP**2 * squares[:-1])[: (len(K) - rigid - 1) // 2].any():
+    eigenvalues = np.sort(abs(np.linalg.eigvals(K)))[kept_slow : kept_slow + _MOST_MODES + 1]
+    if (eigenvalues[1:] >= _GAP**2 * eigenvalues[:-1])[: (len(K) - kept_slow - 1) // 2].any():
         warn(_MESSAGE)
 
 
 @compiled()
 def _owned_by_slow_modes(observed: ObservedCore) -> Bool[Array, ""]:
     core, (Q, _), norms, _ = lax.stop_gradient(observed)
-    ladder, rigid = jnp.sort(core.frequencies), 0 if core.kept is None else core.kept.rigid
-    counts = jnp.arange(1, len(ladder)) - rigid
+    rising, kept_slow = jnp.sort(core.frequencies), 0 if core.kept is None else core.kept.slow
+    counts = jnp.arange(1, len(rising)) - kept_slow
     # Where the fast modes are the few, the model is merely stiff.
-    gaps = (ladder[1:] >= _GAP * ladder[:-1]) & (2 * counts < core.modes - rigid)
+    gaps = (rising[1:] >= _GAP * rising[:-1]) & (2 * counts < core.modes - kept_slow)
     gaps &= (counts > 0) & (counts <= _MOST_MODES)
-    slow = core.frequencies <= jnp.max(jnp.where(gaps, ladder[:-1], 0))
+    slow = core.frequencies <= jnp.max(jnp.where(gaps, rising[:-1], 0))
     ratios = abs(diagonal_of(core.states.A)[1::2]) / (2 * core.frequencies)
     lingering = slow & ((ratios < 0.1) | (ratios > 5))  # overdamped, it creeps as long
 
     starts, owners = side_by_side(core.states.starts)
-    first = jnp.argsort(core.frequencies)[: _MOST_MODES + rigid]
+    first = jnp.argsort(core.frequencies)[: _MOST_MODES + kept_slow]
     states, counted = jnp.append(2 * first, 2 * first + 1), jnp.tile(lingering[first], 2)
     dual = kept_in(core, core.dual)
     chosen = dual.into(jax.nn.one_hot(states, len(starts), dtype=Q.dtype).T * counted)
-    # What a start in those states alone could cancel of each response.
+    # What an initial condition in those states alone could cancel of each response.
     own, shared = chosen.T @ Q @ chosen, chosen.T @ Q @ dual.into(starts)
     sizes = diagonal_of(own)
     ridge = jnp.where(sizes > 0, epsilon(Q) ** 0.75 * sizes, 1)

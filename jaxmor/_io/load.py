@@ -77,14 +77,14 @@ def load(
         rotor_speed: In radians per unit of time. Adds it times the gyroscopic G to the damping.
         rigid_modes: How many rigid-body modes the model has; see `SecondOrderSystem`.
         digits: The significant digits of M and K. None takes those that the file prints.
-        inputs, outputs, velocity_outputs, acceleration_outputs, positions, velocities: Unknowns
-            whose unit vectors replace the file's B, C, Cv, Ca, X0 and V0. Each is a row of the
-            file, counted from 0, or a pair (node, dof) or "node:dof". A mapping gives them names,
-            as in {"tip": (2135, 3)}. A pair must stand in a list or a mapping. Any kind of output
-            replaces all of C, Cv and Ca.
-        triangular: For an M, D or K that couples its unknowns one way only: `{"K": "mirror"}` if
-            it is one triangle of a symmetric matrix, and `{"K": "keep"}`, or just "K", if it is
-            whole.
+        inputs, outputs, velocity_outputs, acceleration_outputs, positions, velocities: Degrees of
+            freedom whose unit vectors replace the file's B, C, Cv, Ca, X0 and V0. Each is a row of
+            the file, counted from 0, or a pair (node, dof) or "node:dof". A mapping gives them
+            names, as in {"tip": (2135, 3)}. A pair must stand in a list or a mapping. Any kind of
+            output replaces all of C, Cv and Ca.
+        triangular: For an M, D or K that couples its degrees of freedom one way only:
+            `{"K": "mirror"}` if it is one triangle of a symmetric matrix, and `{"K": "keep"}`, or
+            just "K", if it is whole.
         decimal: "." or ",", for a table whose decimal mark is ambiguous.
         quiet: Whether to say nothing on stderr.
         **matrices: For any of M, D, K, B, C, Cv, Ca, X0, V0, the first-order A and E, a rotor's G,
@@ -160,22 +160,22 @@ def gather(
     replaced = {name for option in indices for name in replaced_by(option)}
     wishes = Wishes(matrices, replaced, damping, answers, decimal)
     roles = chosen_variables(path, files, contents, wishes, say)
-    found, unknowns = assemble(roles, say)
-    if "K" in roles and (indices or may_be_a_wedge(roles, unknowns)):
-        unknowns = unknowns._replace(deck=deck_beside(roles["K"]))
-        found = of_whole_ring(found, roles, unknowns, "inputs" in indices, say)
+    found, dofs = assemble(roles, say)
+    if "K" in roles and (indices or may_be_a_wedge(roles, dofs)):
+        dofs = dofs._replace(deck=deck_beside(roles["K"]))
+        found = of_whole_ring(found, roles, dofs, "inputs" in indices, say)
     if declared["digits"] is None and not same_rows:
         declared["digits"] = printed_digits(roles)
     labels = _surviving(labels_of(saved), matrices)
     if same_rows:
-        unknowns = Dofs.of_saved(labels.numbering, unknowns.size)
+        dofs = Dofs.of_saved(labels.numbering, dofs.size)
     else:
         # Without its nodes, a saved model cannot get a load that may be the whole ring's either.
-        unsure = "K" in roles and unknowns.deck is None and may_be_a_wedge(roles, unknowns)
-        numbering = (unknowns._replace(keys=None) if unsure else unknowns).numbering()
+        unsure = "K" in roles and dofs.deck is None and may_be_a_wedge(roles, dofs)
+        numbering = (dofs._replace(keys=None) if unsure else dofs).numbering()
         labels = dataclasses.replace(labels, numbering=numbering)
     found = damping.added_to(found, say)
-    found, labels = with_ports(found, indices, unknowns, labels, say)
+    found, labels = with_ports(found, indices, dofs, labels, say)
     ties = saved._ties if isinstance(saved, SecondOrderSystem) and same_rows else None
     options = {"labels": labels, "ties": ties and ties.G, **declared}
     return found | {name: value for name, value in options.items() if value is not None}

@@ -57,9 +57,9 @@ def save(path: str | os.PathLike[str], x: Saved | Parametric) -> None:
     """Write a system or a reduction to a .npz or .mat file, for `load`.
 
     The variables M, D, K, B, C, Cv, Ca, X0 and V0 make one system with the model's response; a
-    `ModalDamping` is kept as its ratios, in place of D. Up to 500 unknowns, a .mat file also holds
-    ss_A, ss_B, ss_C, ss_D and ss_x0, for MATLAB's `ss` and Simulink. If the write fails, an older
-    file of that name stays whole.
+    `ModalDamping` is kept as its ratios, in place of D. Up to 500 degrees of freedom, a .mat file
+    also holds ss_A, ss_B, ss_C, ss_D and ss_x0, for MATLAB's `ss` and Simulink. If the write fails,
+    an older file of that name stays whole.
 
     A `ParametricReduction` is saved with its full family, so that `errors_at` and `extend` work
     after `load`. Its `.model` alone makes a small file. Coefficients are kept as tables of

@@ -76,7 +76,7 @@ def _saved_ties(entries: np.ndarray | None, system: SecondOrderSystem) -> Constr
 
 
 def _marked_ties(M: sp.csr_array, K: sp.csr_array) -> sp.csr_array:
-    """G from a file of release 20b6198 or before. The slaves' rows of M are multiples of its rows."""
+    """G from a file of release 20b6198 or before, where a slave's row of M is a multiple of G's."""
     eps = np.finfo(M.dtype).eps
     with np.errstate(all="ignore"):
         ratios = K.diagonal().astype(float) / M.diagonal()

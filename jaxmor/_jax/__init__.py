@@ -13,8 +13,8 @@ from .rules import (
     either,
     first_derivative_only,
     in_a_batch,
-    moving_like,
     refusing_derivatives,
+    straight_through,
     unless_differentiated,
     valued_as,
 )

@@ -17,7 +17,7 @@ _BYTES_PER_TERM = 120  # a value, its indices, and the copies that sorting them 
 
 
 def congruent(A: Matrix, T: sp.csr_array) -> Matrix:
-    """TᵀAT. If A is known and symmetric so is that, though sums in another order round otherwise."""
+    """TᵀAT. Symmetric if A is known and symmetric, though sums in another order round otherwise."""
     if is_traced(A):
         return sandwich(T.T, A, T)
     product = host_product(T.T, given := to_scipy(A), T)

@@ -56,7 +56,7 @@ def either(condition: Bool[Array, ""], one: T, other: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), one, other)
 
 
-def moving_like(values: T, others: T) -> T:
+def straight_through(values: T, others: T) -> T:
     """`values`, with the derivative of `others`."""
     values, fixed = jax.lax.stop_gradient((values, others))
     return jax.tree.map(lambda value, other, same: value + (other - same), values, others, fixed)

@@ -22,15 +22,15 @@ from .._systems.structure import SlowGroup
 from .result import Modes
 from .wanted import Wanted
 
-_MOST_UNKNOWNS = 2000
+_MOST_DOFS = 2000
 
 
 def damped_modes(system: SecondOrderSystem, wanted: Wanted) -> Modes:
     """For a system whose values are known. A pair of poles is one mode, and so is a real pole."""
-    if system.order > _MOST_UNKNOWNS:
+    if system.order > _MOST_DOFS:
         raise ModelError(
-            f"For more than {_MOST_UNKNOWNS} unknowns, modes need M, D and K symmetric, M "
-            "positive semidefinite, and K positive definite where there is no mass. Reduce the "
+            f"For more than {_MOST_DOFS} degrees of freedom, modes need M, D and K symmetric, "
+            "M positive semidefinite, and K positive definite where there is no mass. Reduce the "
             "model and ask for the modes of that. For a rotor's at rest, leave out its speed."
         )
     free, constraints, _ = eliminated(concrete(system) or system, free_vibration=True)

@@ -14,7 +14,7 @@ from .modes import wanted_modes
 from .undamped import is_reciprocal
 from .wanted import Wanted
 
-_ALL_POLES_UP_TO = 300  # unknowns; beyond that the frequencies come from the reduced model
+_ALL_POLES_UP_TO = 300  # DOFs; beyond that the frequencies come from the reduced model
 _Poles = Complex[np.ndarray, " poles"]
 
 

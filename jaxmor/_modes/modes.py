@@ -41,7 +41,7 @@ def modes(
         band_hz: (low, high) in hertz: only modes in this band, and at most `count`. Not for `jit`
             or `vmap`.
         file_rows: Whether the shapes have a row for each of the file's that `load` read, with
-            zeros where it removed an unknown.
+            zeros where it removed a degree of freedom.
 
     Returns:
         The frequencies, shapes, damping ratios, and shares in the inputs and outputs.
@@ -50,7 +50,7 @@ def modes(
         ArgumentError: If `system` is not one system, it has fewer than `count` modes, or the
             band is invalid.
         ModelError: If a matrix is not finite, `rigid_modes` is wrong, or the model needs its poles
-            and is traced or has over 2000 unknowns.
+            and is traced or has over 2000 degrees of freedom.
         SolverError: If the search cannot prove that it found every mode.
         TooLargeError: If so many modes cannot fit in memory.
     """
@@ -109,7 +109,9 @@ def _like(system: SecondOrderSystem, wanted: Wanted) -> Modes:
         )
     k, n = wanted.count, system.order
     if k > n:
-        raise ArgumentError(f"The system has only {n} unknowns, so not {k} modes. Ask for fewer.")
+        raise ArgumentError(
+            f"The system has only {n} degrees of freedom, so not {k} modes. Ask for fewer."
+        )
 
     def blank(*shape: int) -> jax.Array:
         return jax.ShapeDtypeStruct(shape, system.M.dtype)  # pyright: ignore[reportReturnType]

@@ -29,15 +29,15 @@ from .sparse import SparseModes
 from .wanted import Wanted
 
 _Shapes = Float[np.ndarray, "n k"]
-_Squares = Float[np.ndarray, " k"]
+_Eigenvalues = Float[np.ndarray, " k"]
 
-_DENSE_UP_TO = 400  # unknowns
+_DENSE_UP_TO = 400  # DOFs
 _MILD_PENALTY = 1e6  # times the rest of its row, which no element's diagonal reaches
 _NEAR = 100  # times the rounding, or the least gap, within which the analysis is asked
 
 
 class _Found(NamedTuple):
-    squares: _Squares  # zero for rigid-body modes
+    eigenvalues: _Eigenvalues  # zero for rigid-body modes
     shapes: _Shapes
     rest: Callable[[_Shapes], np.ndarray]  # each load's flexibility in all other motions
 
@@ -52,28 +52,30 @@ def structure_modes(system: SecondOrderSystem, wanted: Wanted) -> Modes:
     free, constraints, _ = eliminated(system, free_vibration=True)
     if len(symmetric_matrices(free)) < 3:
         raise NotDefinite
-    squares, shapes, rest = _find(free, wanted)
+    eigenvalues, shapes, rest = _find(free, wanted)
     constraints = constraints or Constraints.without(
         system.order, {Constraints.EMPTY: np.zeros(0, int)}
     )
     T, multipliers = constraints.T, constraints.rows(Constraints.MULTIPLIERS)
-    hertz = np.sign(squares) * np.sqrt(abs(squares)) / (2 * np.pi)
+    hertz = np.sign(eigenvalues) * np.sqrt(abs(eigenvalues)) / (2 * np.pi)
     chosen = wanted.choose(hertz)
 
     def shares(ports: _Shapes | None) -> np.ndarray | None:
         if ports is None:
             return None
         loads = T.T @ ports.astype(float)
-        parts = (shapes.T @ loads) ** 2 / np.where(squares == 0, np.inf, abs(squares))[:, None]
+        parts = (shapes.T @ loads) ** 2 / np.where(eigenvalues == 0, np.inf, abs(eigenvalues))[
+            :, None
+        ]
         total = parts.sum(axis=0) + rest(loads)
         # A load that only accelerates a free body leaves nothing but rounding to share out.
-        elastic = np.where(squares == 0, np.inf, abs(squares)).min(initial=np.inf)
-        least = 1e-16 * np.sum((shapes[:, squares == 0].T @ loads) ** 2, axis=0) / elastic
+        elastic = np.where(eigenvalues == 0, np.inf, abs(eigenvalues)).min(initial=np.inf)
+        least = 1e-16 * np.sum((shapes[:, eigenvalues == 0].T @ loads) ** 2, axis=0) / elastic
         total = np.where(total > least, total, np.inf)
         return parts[chosen] / np.where(ports[multipliers].any(axis=0), np.nan, total)
 
     motion = np.asarray(T @ shapes[:, chosen])
-    whole = motion + _reactions(system, constraints.multipliers, squares[chosen], motion)
+    whole = motion + _reactions(system, constraints.multipliers, eigenvalues[chosen], motion)
     if len(chosen):
         whole *= np.sign(motion[abs(motion).argmax(axis=0), np.arange(len(chosen))])
     ratios = _damping_ratios(system, motion, 2 * np.pi * hertz[chosen])
@@ -82,14 +84,17 @@ def structure_modes(system: SecondOrderSystem, wanted: Wanted) -> Modes:
 
 
 def _reactions(
-    system: SecondOrderSystem, multipliers: Multipliers | None, squares: _Squares, motion: _Shapes
+    system: SecondOrderSystem,
+    multipliers: Multipliers | None,
+    eigenvalues: _Eigenvalues,
+    motion: _Shapes,
 ) -> _Shapes:
     """The multipliers that make K x = ω² M x hold."""
     if multipliers is None or not motion.size:
         return 0 * motion
     M, K = (to_scipy(A)[multipliers.slaves].astype(float) for A in (system.M, system.K))
     levers = factorise(K @ multipliers.sums.T)
-    return multipliers.sums.T @ levers.solve(squares * (M @ motion) - K @ motion)
+    return multipliers.sums.T @ levers.solve(eigenvalues * (M @ motion) - K @ motion)
 
 
 def _find(system: SecondOrderSystem, wanted: Wanted) -> _Found:
@@ -109,22 +114,24 @@ def _find(system: SecondOrderSystem, wanted: Wanted) -> _Found:
     mass, stiffness = (sp.csr_array(A.astype(float) * scales * scales.T) for A in (M, K))
     mass *= unit
 
-    def settled(squares: _Squares, shapes: _Shapes) -> _Squares:
-        return _slow_eigenvalues(system, M, K, unit * squares, unit**0.5 * scales * shapes) / unit
+    def settled(eigenvalues: _Eigenvalues, shapes: _Shapes) -> _Eigenvalues:
+        return (
+            _slow_eigenvalues(system, M, K, unit * eigenvalues, unit**0.5 * scales * shapes) / unit
+        )
 
     found = None
     if n > _DENSE_UP_TO and K.nnz < 0.2 * n * n:
         found = _lowest(mass, stiffness, relative_rounding(K, digits), wanted, unit, settled)
     if found is None:
-        require_memory(80 * n * n, f"Finding all modes of {n} unknowns", "Ask for fewer.")
-        squares, shapes, massless = all_modes(
+        require_memory(80 * n * n, f"Finding all modes of {n} degrees of freedom", "Ask for fewer.")
+        eigenvalues, shapes, massless = all_modes(
             mass.toarray(), stiffness.toarray(), null_level(M, digits)
         )
-        squares = _with_slowest(squares, settled(squares, shapes))
-        found = _Found(squares, shapes, lambda loads: np.sum((massless.T @ loads) ** 2, axis=0))
-    order, rest = np.argsort(found.squares, kind="stable"), found.rest
+        eigenvalues = _with_slowest(eigenvalues, settled(eigenvalues, shapes))
+        found = _Found(eigenvalues, shapes, lambda loads: np.sum((massless.T @ loads) ** 2, axis=0))
+    order, rest = np.argsort(found.eigenvalues, kind="stable"), found.rest
     shapes = unit**0.5 * scales * found.shapes[:, order]
-    return _Found(unit * found.squares[order], shapes, lambda loads: rest(scales * loads))
+    return _Found(unit * found.eigenvalues[order], shapes, lambda loads: rest(scales * loads))
 
 
 def _lowest(
@@ -133,7 +140,7 @@ def _lowest(
     rounding: float,
     wanted: Wanted,
     unit: float,
-    settled: Callable[[_Squares, _Shapes], _Squares],
+    settled: Callable[[_Eigenvalues, _Shapes], _Eigenvalues],
 ) -> _Found | None:
     """Those asked for, and on to the first elastic one. None if a dense solve does better."""
     n, (low, high) = len(M.diagonal()), wanted.band or (0, np.inf)
@@ -151,35 +158,39 @@ def _lowest(
     if high < np.inf:
         count = max(1, min(count, up_to(high)))
     while 8 * count <= n:
-        squares, shapes = search.lowest(count)
-        exhausted = len(squares) < count
-        if slow is None and (exhausted or squares[-1] > search.shift):
-            slow = settled(squares, shapes)
+        eigenvalues, shapes = search.lowest(count)
+        exhausted = len(eigenvalues) < count
+        if slow is None and (exhausted or eigenvalues[-1] > search.shift):
+            slow = settled(eigenvalues, shapes)
         if slow is not None and (exhausted or len(slow) < count):
-            squares = _with_slowest(squares, slow)
-            return _Found(squares, shapes, lambda loads, X=shapes: search.flexibility(loads, X))
+            eigenvalues = _with_slowest(eigenvalues, slow)
+            return _Found(eigenvalues, shapes, lambda loads, X=shapes: search.flexibility(loads, X))
         count = max(count + 7, 2 * count if slow is None else len(slow) + 1)
     return None
 
 
 def _slow_eigenvalues(
-    system: SecondOrderSystem, M: sp.csr_array, K: sp.csr_array, squares: _Squares, shapes: _Shapes
-) -> _Squares:
-    """Those of the slow group, as the analysis has them. It is spared where they show no such group."""
+    system: SecondOrderSystem,
+    M: sp.csr_array,
+    K: sp.csr_array,
+    eigenvalues: _Eigenvalues,
+    shapes: _Shapes,
+) -> _Eigenvalues:
+    """Those of the slow group, from the analysis, which is spared where they show no such group."""
     given = system.rigid_modes or 0
-    nearest = np.argsort(abs(squares))[: given or 1]
+    nearest = np.argsort(abs(eigenvalues))[: given or 1]
     sizes = np.sum(abs(shapes[:, nearest]) * (abs(K) @ abs(shapes[:, nearest])), axis=0)
-    doubtful = abs(squares[nearest]) <= _NEAR * relative_rounding(K, system.digits) * sizes
-    slight = abs(squares[nearest]) <= _NEAR * null_level(K, None) * typical_eigenvalue(M, K)
+    explained = abs(eigenvalues[nearest]) <= _NEAR * relative_rounding(K, system.digits) * sizes
+    slight = abs(eigenvalues[nearest]) <= _NEAR * null_level(K, None) * typical_eigenvalue(M, K)
     if (
         system.structure is None
         and not given
-        and not (doubtful | slight).any()
-        and (squares > 0).all()
+        and not (explained | slight).any()
+        and (eigenvalues > 0).all()
     ):
         return np.zeros(0)
     slow = slow_group(system)
-    if given and not (len(nearest) == given and doubtful.all()):
+    if given and not (len(nearest) == given and explained.all()):
         if not slowest_modes(M, K, SlowGroup.of_rigid(given), system.digits).plausible:
             raise ModelError(
                 f"rigid_modes is {given}, but not so many modes are near zero frequency. Leave "
@@ -191,10 +202,10 @@ def _slow_eigenvalues(
     return values[np.argsort(abs(values))]
 
 
-def _with_slowest(squares: _Squares, slow: _Squares) -> _Squares:
-    squares = squares.copy()
-    squares[np.argsort(abs(squares))[: len(slow)]] = slow[: len(squares)]
-    return squares
+def _with_slowest(eigenvalues: _Eigenvalues, slow: _Eigenvalues) -> _Eigenvalues:
+    eigenvalues = eigenvalues.copy()
+    eigenvalues[np.argsort(abs(eigenvalues))[: len(slow)]] = slow[: len(eigenvalues)]
+    return eigenvalues
 
 
 def _damping_ratios(system: SecondOrderSystem, shapes: _Shapes, omega: np.ndarray) -> np.ndarray:

@@ -25,6 +25,7 @@ class Wanted:
         if self.exact and len(chosen) != self.count:
             raise ArgumentError(
                 f"The system has only {len(chosen)} mode{'s' * (len(chosen) != 1)}, not "
-                f"{self.count}: massless, held and constrained unknowns have none. Ask for fewer."
+                f"{self.count}: massless, held and constrained degrees of freedom have none. "
+                "Ask for fewer."
             )
         return chosen

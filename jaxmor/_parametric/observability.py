@@ -33,7 +33,7 @@ _DEFAULT_TOL = {"float64": 1e-6, "float32": 1e-4}
 
 
 class Observability(eqx.Module):
-    """What the outputs of a large model show of any start, made by `observability`.
+    """What the outputs of a large model show of any initial condition, made by `observability`.
 
     Its methods cost one dense product with X0 or V0, and work under `jit`, `vmap` and `grad`.
 
@@ -64,11 +64,11 @@ class Observability(eqx.Module):
         """
         given = {name: value for name, value in (("X0", X0), ("V0", V0)) if value is not None}
         common_dtype(given)
-        starts: dict[str, Array | None] = {}
+        initial: dict[str, Array | None] = {}
         for name, restriction in zip(("X0", "V0"), self._restrictions, strict=True):
-            start = thin_matrix(name, given.get(name), restriction.shape[1], restriction.dtype)
-            starts[name] = None if start is None else _product(restriction, start)
-        return labelled(replace(self.system, **starts), labels_of(self.system))
+            shapes = thin_matrix(name, given.get(name), restriction.shape[1], restriction.dtype)
+            initial[name] = None if shapes is None else _product(restriction, shapes)
+        return labelled(replace(self.system, **initial), labels_of(self.system))
 
     def norms(self, X0: MatrixLike | None = None, V0: MatrixLike | None = None) -> Channels[Array]:
         """The full model's H2 norms with these subspaces, as `h2_norms` gives them.
@@ -84,30 +84,32 @@ class Observability(eqx.Module):
             ModelError: If X0 or V0 does not have n rows of finite real numbers.
         """
         small, (forced, *factors) = self.with_initial(X0, V0), self._factors
-        starts = zip(factors, (small.X0, small.V0), strict=True)
-        responses = forced, *(F[:0] if X is None else _product(F, X) for F, X in starts)
+        initial = zip(factors, (small.X0, small.V0), strict=True)
+        responses = forced, *(F[:0] if X is None else _product(F, X) for F, X in initial)
         return Channels(*(safe_sqrt(jnp.sum(response**2)) for response in responses))
 
     def unit_norms(self) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
-        """The norm for each unknown in turn, with no sweep.
+        """The norm for each degree of freedom in turn, with no sweep.
 
         Returns:
-            Two vectors of size n: the H2 norms if that unknown alone is displaced by 1, and if it
-            alone starts with the velocity 1.
+            Two vectors of size n: the H2 norms if that degree of freedom alone is displaced by 1,
+            and if it alone starts with the velocity 1.
 
         Raises:
             TooLargeError: If the work cannot fit in memory.
         """
         size = self._restrictions[0].nbytes
-        require_memory(3 * size, "The norms of all unknowns", "Sweep over `norms` instead.")
+        require_memory(
+            3 * size, "The norms of all degrees of freedom", "Sweep over `norms` instead."
+        )
         pairs = zip(self._factors[1:], self._restrictions, strict=True)
         displaced, moving = (jnp.linalg.norm(_product(F, R), axis=0) for F, R in pairs)
         return displaced, moving
 
     def __repr__(self) -> str:
         band = "" if self.band_hz is None else f", band_hz={self.band_hz}"
-        size, unknowns = np.shape(self._restrictions[0])[-2:]
-        return f"Observability({unknowns} unknowns, {size} vectors{band})"
+        size, dofs = np.shape(self._restrictions[0])[-2:]
+        return f"Observability({dofs} degrees of freedom, {size} vectors{band})"
 
 
 def observability(
@@ -115,13 +117,13 @@ def observability(
 ) -> Observability:
     """Solve once for what the outputs see, so that no initial subspace needs a solve of its own.
 
-    A Krylov basis grows until it holds the adjoint solutions, as the responses to random starts
-    show. It is built on the host from known values.
+    A Krylov basis grows until it holds the adjoint solutions, as the responses to random initial
+    conditions show. It is built on the host from known values.
 
     Args:
         system: The full model, sparse or dense. Its X0 and V0 play no part.
         solver: The tolerance and the limits. The tolerance, by default 1e-6 (1e-4 in float32), is
-            relative to the norm of a typical start of the same size.
+            relative to the norm of a typical initial condition of the same size.
         band_hz: (low, high) in hertz, if only those frequencies count.
 
     Returns:
@@ -186,7 +188,7 @@ def observability(
 def _projected_loads(
     system: SecondOrderSystem, left: np.ndarray, constraints: Constraints | None
 ) -> InitialLoads:
-    """Those of every unit start. On a smooth shape K cancels, and most of all at a stiff tie."""
+    """Those of every unit initial condition. K cancels on a smooth shape, most at a stiff tie."""
     M, K = (sp.csr_array(to_scipy(A).T, dtype=float) for A in (system.M, system.K))
     if constraints is not None:  # an initial condition counts by its masters
         masters = unit_rows(constraints.masters, system.order).T @ constraints.T.T

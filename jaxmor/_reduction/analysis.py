@@ -127,7 +127,7 @@ def errors_of(
     """The errors against the user's model, and for each channel whether its error is finite.
 
     The model has the core's outputs. A `foreign` one is whole.
-    Any other is regular, and stands for the stable part alone.
+    Any other has a nonsingular M, and stands for the stable part alone.
     """
     split, measure = isinstance(model, SplitSystem), _foreign_errors if foreign else _own_errors
     results = [measure(observed, part) for part in parts(model)[: 3 if split else 1]]

@@ -22,7 +22,7 @@ from .._equations.decomposition import Decomposition, lyapunov, sylvester
 from .._equations.extended import gramian_product
 from .._equations.scaling import absolute_product
 from .._equations.scattered import scattered
-from .._jax import batch_any, epsilon, moving_like, safe_sqrt
+from .._jax import batch_any, epsilon, safe_sqrt, straight_through
 
 Errors = Float[Array, "3"]
 
@@ -120,7 +120,7 @@ class ErrorSystem(NamedTuple):
         fine = lax.cond(batch_any(unresolved.any()), resolved, lambda *_: known, *given)
         fine = jnp.where(unresolved & (fine < known), fine, known)
         # The derivative is that of the plain products. Below what they resolve it is scaled down.
-        plain = safe_sqrt(moving_like(jnp.maximum(fine, floor), coarse))
+        plain = safe_sqrt(straight_through(jnp.maximum(fine, floor), coarse))
         return plain * safe_sqrt(jnp.where(fine < floor, fine / floor, 1)), unresolved.any()
 
     def _residuals(self) -> _Residuals:

@@ -83,7 +83,7 @@ def lifted_projection(
     eye = jnp.eye(len(M_inverse), dtype=V.dtype)
     core, kept, held = observed.core, observed.core.kept, 0 * eye
     if kept is not None:  # only for the choice of coordinates
-        held = jnp.diag(jnp.where(jnp.arange(len(eye)) < kept.rigid, kept.anchor**2, 0))
+        held = jnp.diag(jnp.where(jnp.arange(len(eye)) < kept.slow, kept.shift**2, 0))
     T = singular_directions(lax.stop_gradient(M_inverse @ to_dense(model.K) + held))
     T = jnp.where(jnp.isfinite(T).all(), T, eye)
     L = T.T @ M_inverse

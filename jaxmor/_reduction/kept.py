@@ -1,4 +1,4 @@
-"""The kept modes in a reduced model, whose first unknowns hold them."""
+"""The kept modes in a reduced model, whose first coordinates hold them."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from .._core.kept.modes import Kept
 from .._core.model_states import ModelStates
 from .._core.state_space import state_space
 from .._dynamics.coordinates import Square
-from .._jax import compiled, either, epsilon, lapack, moving_like
+from .._jax import compiled, either, epsilon, lapack, straight_through
 from .._jax.matrices import to_dense
 from .._systems.channels import Channels
 from .._systems.second_order import SecondOrderSystem, replace, transformed
@@ -45,23 +45,25 @@ def after_kept(own: Basis, others: Basis, held: Int[Array, ""]) -> Basis:
 def without_drift(
     square: tuple[Square, Square, Square], V: Basis, W: Basis, kept: Kept
 ) -> tuple[Square, Square, Square]:
-    """M, D and K with zeros where the kept unknowns have only rounding.
+    """M, D and K with zeros where the kept coordinates have only rounding.
 
     That would act for all time, and beside a one-way coupling it would pass for a change of units.
     """
     M, D, K = square
     index = jnp.arange(len(K))
-    rigid, held = index < kept.rigid, index < kept.held
+    slow, held = index < kept.slow, index < kept.held
     across, beside = held != held[:, None], held | held[:, None]
     sizes = jnp.outer(*(jnp.linalg.norm(lax.stop_gradient(x), axis=0) for x in (W, V)))
-    slight = beside & (abs(D) <= 256 * epsilon(D) * kept.anchor * sizes)
-    pushed = (rigid | rigid[:, None]) & ~(kept.drifts & rigid & rigid[:, None])
+    slight = beside & (abs(D) <= 256 * epsilon(D) * kept.shift * sizes)
+    pushed = (slow | slow[:, None]) & ~(kept.drifts & slow & slow[:, None])
     zeros = beside & (index != index[:, None]), slight | across & ~kept.coupled, pushed
-    M, D, K = (moving_like(jnp.where(z, 0, A), A) for z, A in zip(zeros, (M, D, K), strict=True))
+    M, D, K = (
+        straight_through(jnp.where(z, 0, A), A) for z, A in zip(zeros, (M, D, K), strict=True)
+    )
     return M, D, K
 
 
-def with_kept_start(
+def with_kept_initial(
     core: Core, kept: Kept, model: SecondOrderSystem, V: Basis
 ) -> tuple[SecondOrderSystem, Bool[Array, ""]]:
     """The model with an X0 that starts the kept poles as the core's does; and whether one does.
@@ -72,7 +74,7 @@ def with_kept_start(
         return model, jnp.array(True)
     seen = (core.frequencies[:, None] * kept.poles.Y[::2]).T
     missed = seen @ (core.system.X0 - V @ model.X0)
-    change = _solved(kept.start_inverse, seen @ kept.V, missed)
+    change = _solved(kept.initial_inverse, seen @ kept.V, missed)
     left, size = abs(missed - seen @ kept.V @ change), abs(seen) @ abs(core.system.X0)
     matched = (left.max(axis=0) <= epsilon(V) ** _SAME_PART * size.max(axis=0)).all()
     matched |= ~kept.coupled  # and then the change is rounding
@@ -82,20 +84,20 @@ def with_kept_start(
 @compiled()
 def kept_model(core: Core, kept: Kept) -> KeptModel:
     """The kept state is `positions` q + `velocities` q'."""
-    system, (D, K, correction, start_inverse, turn) = core.system, kept.alone
+    system, (D, K, correction, initial_inverse, turn) = core.system, kept.realisation
     V, W = kept.V @ turn, kept.W @ turn
     A, velocities = kept.poles.matrix, kept.poles.Y[1::2].T @ V
     residual = velocities @ K + A @ (A @ velocities + velocities @ D)
     changes = jnp.split(correction @ residual, 2)
     K, D = K - changes[0], D - changes[1]
     live = jnp.eye(len(A), dtype=A.dtype) - kept.idle
-    K = moving_like(jnp.where((jnp.arange(len(K)) < kept.rigid) & ~kept.drifts, 0, K), K)
+    K = straight_through(jnp.where((jnp.arange(len(K)) < kept.slow) & ~kept.drifts, 0, K), K)
     D, K = either(kept.coupled, (D, K), without_drift((live, D, K), V, W, kept)[1:])
     positions = A @ velocities + velocities @ D
 
     own = kept.poles.own_part(state_space(system, core.frequencies))
     model = transformed(system, (live, D, K), W.T, V, W.T)
-    X0 = jax.tree.map(lambda z: _solved(start_inverse, positions, z), own.starts.position)
+    X0 = jax.tree.map(lambda z: _solved(initial_inverse, positions, z), own.starts.position)
     model = replace(model, C=own.C @ positions, Cv=own.C @ velocities, X0=X0)
     shapes = kept.poles.X[::2] / core.frequencies[:, None]
     return KeptModel(model, shapes @ positions, shapes @ velocities, W)
@@ -104,7 +106,7 @@ def kept_model(core: Core, kept: Kept) -> KeptModel:
 def side_by_side_with(
     own: SecondOrderSystem, other: SecondOrderSystem, held: Int[Array, ""]
 ) -> SecondOrderSystem:
-    """The block-diagonal system of the other's size, with the first `held` unknowns its own."""
+    """The block-diagonal system of the other's size, with the first `held` coordinates its own."""
     leading = jnp.arange(other.order) < held
 
     def square(name: str) -> Array:
@@ -151,7 +153,7 @@ def shares_kept_part(core: Core, kept: Kept, states: ModelStates | None) -> Bool
         floor = jnp.max(abs(whole.C), axis=1, keepdims=True) * jnp.max(abs(given), 0)
         return (abs(difference) <= reach * (tolerance * seen * driven + eps**0.75 * floor)).all()
 
-    rigid_enough = slack <= 16 * kept.slack + eps**0.625 * kept.anchor**2
+    rigid_enough = slack <= 16 * kept.slack + eps**0.625 * kept.shift**2
     return jnp.stack(Channels(*map(agrees, range(3)))) & rigid_enough
 
 

@@ -16,7 +16,7 @@ from .._systems.channels import Channels
 from .._systems.second_order import SecondOrderSystem, replace, transformed
 from .bases import NestedBases
 from .error_system import Lifted, lifted_projection, model_errors, resolving
-from .kept import with_kept_start, without_drift
+from .kept import with_kept_initial, without_drift
 from .padding import first_columns, with_idle_oscillators
 
 
@@ -54,7 +54,7 @@ def project(
     model, balanced = transformed(core.system, (M, D, K), W.T, V, restriction), rank
     if kept is not None:
         M, D, K = without_drift((M, D, K), V, W, kept)
-        model, started = with_kept_start(core, kept, replace(model, M=M, D=D, K=K), V)
+        model, started = with_kept_initial(core, kept, replace(model, M=M, D=D, K=K), V)
         usable, balanced = usable & started & (order >= kept.held), rank - kept.held
     model, for_errors = with_idle_oscillators(model, idle, M_inverse, kept)
     lifted = lifted_projection(observed, for_errors, M_inverse, V)

@@ -44,7 +44,7 @@ _FAILURES = (
     ),
     _ORDER_TOO_LOW,
 )
-# The whole state is always stable, and fails only for its static gain.
+# First-order balanced truncation is always stable, and fails only for its static gain.
 _OUT_OF_REACH = ArgumentError(RESULTS[Named.static_gain_out_of_reach])
 _STATIC_FAILURES = (*DEFECT_ERRORS, *4 * [_OUT_OF_REACH], _ORDER_TOO_LOW)
 _TIE = (
@@ -150,7 +150,7 @@ def reduce_core(
             gramians = gramians.failing_if(invalid, Defect.INVALID_ARGUMENT)
             blend = jnp.where(invalid, 1, blend)
     core, embedding, formula = gramians.observed.core, gramians.embedding, method.formula
-    whole_state, static = named_formula(formula).first_order, method.match_static
+    first_order, static = named_formula(formula).first_order, method.match_static
     if isinstance(method, Split):  # Algorithm 1: each channel balances its own Gramian
         orders, tols = method.order or 3 * [None], method.tol or 3 * [None]
         driven = [c for c, drive in enumerate(drives(core.system)) if drive is not None]
@@ -171,7 +171,7 @@ def reduce_core(
         core, verdicts, orders, isinstance(method, Split)
     )
     failures, own = _FAILURES, Named.unstable_reduced_model
-    if static and whole_state:
+    if static and first_order:
         failures, own = _STATIC_FAILURES, Named.static_gain_out_of_reach
     norms, assumed = restore_norms(core, gramians.observed.norms), embedding.assumed_stable
     lifted = [each.lifted for each in by_channel[: 3 if isinstance(method, Split) else 1]]
@@ -189,9 +189,9 @@ def reduce_core(
         method=type(method).__name__,
         solver=embedding.solver,
         estimated=embedding.estimated,
-        Vv=projection.Vv if whole_state else None,
+        Vv=projection.Vv if first_order else None,
         kept=to_device(np.zeros((), np.int32)) if core.kept is None else core.kept.count,
-        slow_modes=0 if core.kept is None else core.kept.rigid - core.kept.free,
+        slow_modes=0 if core.kept is None else core.kept.slow - core.kept.rigid,
         band_hz=gramians.band_hz,
         match_static=static,
         result=result_of(
@@ -201,18 +201,18 @@ def reduce_core(
     )
     known = concrete(differentiable)
     if is_traced(errors) and not freeze_bases and known is not None and not np.asarray(known):
-        warn(_TIE + _DEPENDENT_COLUMNS * whole_state)
+        warn(_TIE + _DEPENDENT_COLUMNS * first_order)
     return raise_one_of(result, status, failures) if throw else result
 
 
 def with_rigid_count(model: System, core: Core) -> System:
     """A reduced model's own matrices no longer show what was rounding."""
-    count = 0 if core.kept is None else core.kept.free
+    count = 0 if core.kept is None else core.kept.rigid
     if not count:
         return model
 
     def counted(part: SecondOrderSystem) -> SecondOrderSystem:
-        # Kept apart, a double pole at zero that D couples takes two unknowns with no stiffness.
+        # Kept apart, a double pole at zero that D couples takes two coordinates with no stiffness.
         known = concrete(part.K) if part.order and part.Cv is not None else None
         own = 0 if known is None or core.kept is None else _without_stiffness(known, core.kept)
         return replace(part, rigid_modes=max(count, own) if part.order else None)
@@ -222,7 +222,7 @@ def with_rigid_count(model: System, core: Core) -> System:
 
 def _without_stiffness(K: Matrix, kept: Kept) -> int:
     """How many eigenvalues of the kept block are zero."""
-    if (known := concrete((kept.held, kept.anchor))) is None or known[0] == kept.rigid:
+    if (known := concrete((kept.held, kept.shift))) is None or known[0] == kept.slow:
         return 0
     block = to_numpy(K)[: int(known[0]), : int(known[0])]
     return int(
@@ -244,16 +244,16 @@ def check_method(system: SecondOrderSystem, method: Method) -> None:
         raise ArgumentError("match_static matches the input's gain, and B is None. Leave it out.")
     if method.order is not None and np.max(method.order) > system.order:
         raise ArgumentError(
-            f"The order {np.max(method.order)} is more than the system's {system.order} unknowns. "
-            "Ask for fewer, or give tol."
+            f"The order {np.max(method.order)} is more than the system's {system.order} degrees "
+            "of freedom. Ask for fewer, or give tol."
         )
     orders = method.order
     for channel, order in enumerate(orders) if isinstance(orders, Channels) else [(None, orders)]:
         if order and order < (least := least_order(system, method.formula, channel)):
             columns = "B, X0 and V0" if channel is None else DRIVE_NAMES[channel]
             raise ArgumentError(
-                f'formula="{method.formula}" needs an unknown for each column of {columns}, so '
-                f"the least order that works is {least}, and {order} was asked for. Raise the "
+                f'formula="{method.formula}" needs a coordinate for each column of {columns}, '
+                f"so the least order that works is {least}, and {order} was asked for. Raise the "
                 "order, or take another formula."
             )
 

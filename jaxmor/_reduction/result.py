@@ -40,13 +40,13 @@ class Reduction(eqx.Module):
             kept exactly. They come first and count towards `order`, in each part of a split model.
         slow_modes: How many of those are slow modes, which keep their stiffness.
         singular_values: All of them, largest first. For "state" they are the Hankel singular
-            values, two for each unknown. Those of other formulas do not bound the error.
+            values, two for each coordinate. Those of other formulas do not bound the error.
         V: The right basis: x ≈ V x̂.
         Vv: None, except with "state", where x ≈ V x̂ + Vv x̂'.
         W: The left basis: the reduced B is WᵀB. Except with "state", the reduced K is WᵀKV.
-        rank: How many reduced unknowns take part. Beyond the Gramians' numerical rank the model is
-            padded with oscillators that no channel drives and no output sees. They are overdamped,
-            and beyond every true pole.
+        rank: How many reduced coordinates take part. Beyond the Gramians' numerical rank the model
+            is padded with oscillators that no channel drives and no output sees. They are
+            overdamped, and beyond every true pole.
         stable: Whether the full model is valid and both models are known to be stable, but for
             `kept` modes.
         result: `RESULTS.successful` if `stable`, and else the member of `RESULTS` that says why
@@ -86,7 +86,7 @@ class Reduction(eqx.Module):
 
     @property
     def order(self) -> int | Channels[int]:
-        """The number of reduced unknowns."""
+        """The number of reduced coordinates."""
         return self.model.order
 
     @property
@@ -132,14 +132,14 @@ class Reduction(eqx.Module):
         The bound holds for the outputs only, not for these.
 
         Args:
-            states: Reduced unknowns along the last axis. A split model's are those of
+            states: Reduced coordinates along the last axis. A split model's are those of
                 `model.merged()`.
             velocities: Their derivatives in time. "state" needs them; other formulas ignore them.
             file_rows: Whether to give an entry for each row of the file that the system was loaded
                 from, with zeros in those that `load` left out.
 
         Returns:
-            V x̂ + Vv x̂', with the n full unknowns along the last axis.
+            V x̂ + Vv x̂', with the n full degrees of freedom along the last axis.
 
         Raises:
             ArgumentError: If the last axis has another length, the velocities are missing or have
@@ -152,7 +152,7 @@ class Reduction(eqx.Module):
         if states.shape[-1:] != V.shape[-1:]:
             raise ArgumentError(
                 f"states has shape {states.shape}, but its last axis must hold the model's "
-                f"{V.shape[-1]} unknowns."
+                f"{V.shape[-1]} coordinates."
             )
         if velocities is not None and (velocities := jnp.asarray(velocities)).shape != states.shape:
             raise ArgumentError(
@@ -175,9 +175,9 @@ class Reduction(eqx.Module):
             return eqx.tree_pformat(self)
         columns = (self.order, self.rank, self.formula)
         orders, ranks, formulas = (x if isinstance(x, Channels) else 3 * [x] for x in columns)
-        unknowns = jax.tree.leaves(self.V)[0].shape[0]
+        dofs = jax.tree.leaves(self.V)[0].shape[0]
         lines = [
-            f"{self.method} reduction of {unknowns} unknowns, by {self.solver}",
+            f"{self.method} reduction of {dofs} degrees of freedom, by {self.solver}",
             f"  {'channel':<10}{'order':>5}  {'formula':<10}{'H2 error':>10}{'relative':>10}",
         ]
         rows = zip(Channels._fields, orders, ranks, formulas, self.errors, self.norms, strict=True)
@@ -228,15 +228,15 @@ class Reduction(eqx.Module):
         if kept <= rigid:
             modes = "1 rigid-body mode is" if kept == 1 else f"{kept} rigid-body modes are"
             return f"{modes} kept exactly. Relative errors refer to the elastic part."
-        unknowns = "1 unknown keeps" if kept == 1 else f"{kept} unknowns keep"
+        subject = "1 coordinate keeps" if kept == 1 else f"{kept} coordinates keep"
         return (
-            f"{unknowns} {'rigid-body, ' * (rigid > 0)}undamped or unstable modes exactly. "
+            f"{subject} {'rigid-body, ' * (rigid > 0)}undamped or unstable modes exactly. "
             "Relative errors refer to the stable elastic part."
         )
 
 
 def with_labels_of(system: System, reduction: Reduction) -> Reduction:
-    """The model gets the names of the ports, and the reduction the numbering of the unknowns."""
+    """The model gets the names of the ports, and the reduction the numbering of the DOFs."""
     labels = labels_of(system)
     model = labelled(reduction.model, dataclasses.replace(labels, numbering=None))
     return labelled(dataclasses.replace(reduction, model=model), Labels(numbering=labels.numbering))

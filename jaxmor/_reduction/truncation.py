@@ -17,7 +17,7 @@ from .._gramians.outputs import OutputWeights, Weighted
 from .._gramians.solved import CoreGramians
 from .._jax import compiled, concrete, warn
 from .._systems.channels import Channels, column_counts
-from .._systems.second_order import SecondOrderSystem, drives, replace, some_unknowns
+from .._systems.second_order import SecondOrderSystem, drives, replace, some_coordinates
 from .bases import NestedBases, nested_bases
 from .formulas import NAMES, named_formula
 from .padding import padded_widths
@@ -104,7 +104,7 @@ def least_order(system: SecondOrderSystem, formula: str, channel: int | None) ->
 @compiled("formula")
 def empty_projection(core: SecondOrderSystem, embedding: Embedding, formula: str) -> Projection:
     """That of a channel which nothing drives."""
-    model = replace(some_unknowns(core, slice(0)), B=None, X0=None, V0=None)
+    model = replace(some_coordinates(core, slice(0)), B=None, X0=None, V0=None)
     none, yes = jnp.zeros((core.order, 0), core.M.dtype), jnp.array(True)
     (V, W), errors = restore_bases(embedding, none, none), Channels(*jnp.zeros(3, none.dtype))
     chosen = named_formula(formula)
@@ -150,7 +150,7 @@ def kept_coordinates(core: Core) -> int:
     if core.kept is None:
         return 0
     known = concrete(core.kept.held)
-    return core.kept.rigid if known is None else int(known)
+    return core.kept.slow if known is None else int(known)
 
 
 def check_room(plan: Plan, core: Core, formula: str) -> None:
@@ -171,7 +171,7 @@ def check_room(plan: Plan, core: Core, formula: str) -> None:
         )
     if not held or order == held or order >= min(held + columns, core.system.order):
         return
-    coupled = core.kept is not None and held > core.kept.rigid > 0
+    coupled = core.kept is not None and held > core.kept.slow > 0
     raise ArgumentError(
         f"The modes that are kept exactly{', with what D couples to them,' * coupled} take {held} "
         f"coordinates{' in every channel' * (plan.channel is not None)}, which count towards the "
@@ -187,7 +187,9 @@ def restored(projection: Projection, embedding: Embedding, order: int) -> Projec
     V, W, Vv = jax.tree.map(lambda x: x[:, :order], (projection.V, projection.W, projection.Vv))
     Vv = None if Vv is None else restore_bases(embedding, Vv, W)[0]
     V, W = restore_bases(embedding, V, W)
-    return projection._replace(model=some_unknowns(projection.model, slice(order)), V=V, W=W, Vv=Vv)
+    return projection._replace(
+        model=some_coordinates(projection.model, slice(order)), V=V, W=W, Vv=Vv
+    )
 
 
 def _warn_of_padding(projection: Projection, order: int, channel: int | None, held: int) -> None:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Float
 
-from .._core.kept.anchor import Anchor, anchor_of
+from .._core.kept.shift import ModalShift, shift_of
 from .._equations.pencil import multiply
-from .._jax import compiled, concrete, moving_like
+from .._jax import compiled, concrete, straight_through
 from .._jax.matrices import Matrix, place_blocks, to_dense
 from .._structure.slow_group import slow_group
 from .._systems.second_order import SecondOrderSystem, bare, has_sparse, replace
@@ -19,39 +19,39 @@ from .problem import is_small
 
 
 def as_free_body(system: SecondOrderSystem) -> SecondOrderSystem:
-    """The system itself if it is no such body. A large sparse one gains unknowns, at its end."""
+    """The system itself if it is no such body. A large sparse one gains coordinates, at its end."""
     if not (slow := slow_group(system)).rigid:
         return system
-    anchor = anchor_of(system, slow)
-    if (left := concrete((anchor.stiffness, anchor.plausible))) is not None:
+    shift = shift_of(system, slow)
+    if (left := concrete((shift.stiffness, shift.plausible))) is not None:
         if not all(jax.device_get(x).any() for x in left):
             return system
-    return _freed(bare(system), anchor, has_sparse(system) and not is_small(system))
+    return _freed(bare(system), shift, has_sparse(system) and not is_small(system))
 
 
 @compiled("bordered")
-def _freed(system: SecondOrderSystem, anchor: Anchor, bordered: bool) -> SecondOrderSystem:
+def _freed(system: SecondOrderSystem, shift: ModalShift, bordered: bool) -> SecondOrderSystem:
     # The term follows K, so that a stiffer body is as free.
-    whole = anchor.left.T @ multiply(system.K, anchor.right)
-    stiffness = moving_like(anchor.stiffness, jnp.where(anchor.drift.any(axis=0), 0, whole))
+    whole = shift.left.T @ multiply(system.K, shift.right)
+    stiffness = straight_through(shift.stiffness, jnp.where(shift.drift.any(axis=0), 0, whole))
     springs, dampers = (
-        jnp.where(anchor.plausible, anchor.forces @ A, 0) for A in (stiffness, anchor.damping)
+        jnp.where(shift.plausible, shift.forces @ A, 0) for A in (stiffness, shift.damping)
     )
     if bordered:
-        return _bordered(system, anchor, dampers, springs)
+        return _bordered(system, shift, dampers, springs)
     D, K = to_dense(system.D), to_dense(system.K)
-    return replace(system, D=D - dampers @ anchor.momenta.T, K=K - springs @ anchor.momenta.T)
+    return replace(system, D=D - dampers @ shift.momenta.T, K=K - springs @ shift.momenta.T)
 
 
 def _bordered(
     system: SecondOrderSystem,
-    anchor: Anchor,
-    dampers: Float[Array, "n rigid"],
-    springs: Float[Array, "n rigid"],
+    shift: ModalShift,
+    dampers: Float[Array, "n slow"],
+    springs: Float[Array, "n slow"],
 ) -> SecondOrderSystem:
-    """With the rigid motions w = momentaᵀ x as unknowns, whose equations keep that gap at zero."""
-    (n, count), rate = springs.shape, anchor.frequency
-    gap = jnp.hstack([-anchor.momenta.T, jnp.eye(count, dtype=rate.dtype)])
+    """With the slow motions w = momentaᵀ x as coordinates, whose equations keep that so."""
+    (n, count), rate = springs.shape, shift.frequency
+    gap = jnp.hstack([-shift.momenta.T, jnp.eye(count, dtype=rate.dtype)])
     terms = ("M", 1, None), ("D", 2 * rate, dampers), ("K", rate**2, springs)
     fields: dict[str, Matrix | None] = {}
     for name, weight, column in terms:
@@ -64,8 +64,8 @@ def _bordered(
             lambda C: jnp.pad(C, ((0, 0), (0, count))), getattr(system, name)
         )
     for name in ("X0", "V0"):
-        start = getattr(system, name)
-        fields[name] = None if start is None else jnp.vstack([start, anchor.momenta.T @ start])
+        initial = getattr(system, name)
+        fields[name] = None if initial is None else jnp.vstack([initial, shift.momenta.T @ initial])
     return replace(system, **fields)
 
 

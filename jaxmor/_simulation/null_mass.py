@@ -1,8 +1,8 @@
 """What Radau's method needs to know of a singular M.
 
-It solves the equations of massless motions as they are. But where such a motion is no unknown of
-its own, rounding leaves it a tiny mass of either sign, and so a very fast pole that may grow. Steps
-far longer than that pole damp it away, and shorter ones must never be taken.
+It solves the equations of massless motions as they are. But where such a motion is no degree of
+freedom of its own, rounding leaves it a tiny mass of either sign, and so a very fast pole that may
+grow. Steps far longer than that pole damp it away, and shorter ones must never be taken.
 """
 
 from typing import NamedTuple
@@ -21,17 +21,17 @@ from .._structure.digits import relative_rounding
 from .._structure.mass import has_singular_mass, null_level, singular_mass
 from .._systems.second_order import SecondOrderSystem
 
-_MOST_CLEANED = 1500  # unknowns, for a dense decomposition
+_MOST_CLEANED = 1500  # DOFs, for a dense decomposition
 _DAMPED_AWAY = 256  # a step times a growing pole, from which Radau's method shrinks it
 
 
 class _NullMass(NamedTuple):
     noise: Float[np.ndarray, "n n"] | None  # an export's rounding along M's null vectors
-    doubts: Float[np.ndarray, " n"]  # the mass that rounding may leave on each unknown without it
+    uncertainty: Float[np.ndarray, " n"]  # the mass that rounding may leave on each DOF without it
 
 
 def mass_and_shortest_step(system: SecondOrderSystem) -> tuple[Matrix, Float[Array, ""] | None]:
-    """The M to integrate with, and the shortest safe step; None unless M is known to be singular."""
+    """The M to integrate with, and the shortest safe step if M is known to be singular."""
     M, known = system.M, concrete(system.M)
     if (nominal := singular_mass(system)) is None:
         return M, None
@@ -44,13 +44,13 @@ def mass_and_shortest_step(system: SecondOrderSystem) -> tuple[Matrix, Float[Arr
         mass = to_device(nominal.toarray() - null.noise)
         M = mass if known is M else mass + (to_dense(M) - to_dense(known))
     zero = np.zeros((), system.M.dtype)
-    if not null.doubts.any():
+    if not null.uncertainty.any():
         return M, to_device(zero)
 
     def shortest(K: Matrix) -> float:
         stiffnesses = abs(to_scipy(K).diagonal())
         stiffnesses = np.where(stiffnesses > 0, stiffnesses, np.inf)
-        return _DAMPED_AWAY * np.sqrt(np.max(null.doubts / stiffnesses))
+        return _DAMPED_AWAY * np.sqrt(np.max(null.uncertainty / stiffnesses))
 
     return M, with_values(shortest, zero, system.K)
 

@@ -1,6 +1,6 @@
-"""Static condensation of massless unknowns.
+"""Static condensation of massless degrees of freedom.
 
-With m for the unknowns that have mass and s for the others, write x_s = T x_m + q, where
+With m for the degrees of freedom that have mass and s for the others, write x_s = T x_m + q, where
 T = -K_ss⁻¹ K_sm. If D_sm + D_ss T = 0, then q obeys D_ss q' + K_ss q = B_s u on its own. The
 condensation is exact if q stays zero, or if it acts on the masses as a plain force and no output
 sees it.
@@ -35,18 +35,18 @@ _NO_NEED = "There is no need to condense: jm.reduce and jm.simulate take the mod
 
 
 def condense(system: System) -> SecondOrderSystem:
-    """The system without its massless unknowns, with the same outputs at every t > 0.
+    """The system without its massless degrees of freedom, with the same outputs at every t > 0.
 
-    Massless unknowns, the zero rows and columns of M, follow the others through K. `reduce` and
-    `simulate` do not need this step.
+    Massless degrees of freedom, the zero rows and columns of M, follow the others through K.
+    `reduce` and `simulate` do not need this step.
 
     Args:
         system: A model with known values, dense or sparse.
 
     Returns:
-        The system of the unknowns that have mass, in their old order. One with an invertible M is
-            returned as it is. With `file_rows=True`, its modes and its reductions' `lift` give the
-            massless unknowns too, in equilibrium with the others.
+        The system of the degrees of freedom that have mass, in their old order. One with an
+            invertible M is returned as it is. With `file_rows=True`, its modes and its reductions'
+            `lift` give the massless degrees of freedom too, in equilibrium with the others.
 
     Raises:
         ModelError: With the reason, if the result would not be exact; or if the system is traced.
@@ -76,17 +76,17 @@ def condense(system: System) -> SecondOrderSystem:
 def _condensed(
     system: SecondOrderSystem,
 ) -> tuple[SecondOrderSystem, Bool[np.ndarray, " n"], sp.csr_array] | None:
-    """The result, the unknowns that it keeps, and T. None if all have mass."""
+    """The result, the degrees of freedom that it keeps, and T. None if all have mass."""
     M, D, K = (sp.csr_array(to_scipy(A), dtype=float) for A in (system.M, system.D, system.K))
     eps = float(np.finfo(system.M.dtype).eps)
     rows, columns = abs(M).sum(axis=1) > 0, abs(M).sum(axis=0) > 0
     if system.order and not columns.any():
-        raise ModelError("M is zero, so no unknown would remain. Export the mass matrix again.")
+        raise ModelError("M is zero, so nothing would remain. Export the mass matrix again.")
     block = sp.csr_array(to_scipy(system.M)[rows][:, columns])
     if rows.sum() != columns.sum() or (system.order and has_singular_mass(block, system.digits)):
         raise ModelError(
             "M is singular, but not only through zero rows and columns: some combination of "
-            f"unknowns has no mass. {_NO_NEED}"
+            f"degrees of freedom has no mass. {_NO_NEED}"
         )
     if columns.all():
         return None
@@ -116,7 +116,7 @@ def _condensed(
             result[name] = matrix[columns]
             kept, dropped = result[name], matrix[~columns]
             if not _vanishes(-dropped, T, kept, 1 / inverse.columns, tolerance):
-                lag.check_start(name, dropped - T @ kept, was_given=bool(dropped.any()))
+                lag.check_initial(name, dropped - T @ kept, was_given=bool(dropped.any()))
     square = {"M": M[rows][:, columns], "D": d.mm + d.ms @ T, "K": k.mm + k.ms @ T}
     sparse = max(matrix.nnz for matrix in square.values()) < _DENSE_FILL * columns.sum() ** 2
     for (name, matrix), whole in zip(square.items(), (M, D, K), strict=True):
@@ -149,7 +149,7 @@ class _Inverse(NamedTuple):
     lu: Any  # `Factors`, or None for an empty matrix, which nothing solves with
     rows: Float[np.ndarray, " n"]
     columns: Float[np.ndarray, " n"]
-    groups: np.ndarray  # the independent diagonal block that each unknown is in
+    groups: np.ndarray  # the independent diagonal block that each DOF is in
 
     @classmethod
     def of(cls, matrix: MatrixLike, eps: float) -> "_Inverse | None":
@@ -191,7 +191,8 @@ class _Inverse(NamedTuple):
         width = slot.max(initial=0) + 1
         require_memory(
             64 * n * width + 32 * float(np.sum(np.bincount(group).astype(float) ** 2)),
-            f"Condensing {n} massless unknowns, which couples up to {width} others densely,",
+            f"Condensing {n} massless degrees of freedom, which couples up to {width} others "
+            "densely,",
             _NO_NEED,
         )
         packed = np.zeros((n, width))
@@ -202,7 +203,7 @@ class _Inverse(NamedTuple):
 
 
 class _Lag(NamedTuple):
-    """The checks on q, the departure of the massless unknowns from T x_m."""
+    """The checks on q, the departure of the massless degrees of freedom from T x_m."""
 
     d: _Blocks
     k: _Blocks
@@ -211,7 +212,7 @@ class _Lag(NamedTuple):
     tolerance: float
 
     def of_forces(self, forces: Float[np.ndarray, "s inputs"]) -> Float[np.ndarray, "s inputs"]:
-        """The static q under forces on the massless unknowns."""
+        """The static q under forces on the massless degrees of freedom."""
         static = self.inverse.solve(forces)
         if self._acts_through_dampers(static):
             raise _inexact(
@@ -225,7 +226,7 @@ class _Lag(NamedTuple):
             )
         return static
 
-    def check_start(self, name: str, q: Float[np.ndarray, "s k"], was_given: bool) -> None:
+    def check_initial(self, name: str, q: Float[np.ndarray, "s k"], was_given: bool) -> None:
         """An initial q must vanish without a trace. An initial q' is not free to choose at all."""
         lingers = self.d.ss.count_nonzero() > 0
         if name == "X0" and (self._acts_through_dampers(q) or (lingers and self._seen_by(q))):
@@ -234,12 +235,12 @@ class _Lag(NamedTuple):
             )
         if was_given:
             warn(
-                f"The entries of {name} on massless unknowns have no effect: those unknowns follow "
-                f"the others. Check that {name} moves the unknowns with mass as you mean it to."
+                f"The entries of {name} on massless degrees of freedom have no effect: those "
+                f"follow the others. Check that {name} moves the ones with mass as you mean it to."
             )
 
     def _reach(self, q: Float[np.ndarray, "s k"]) -> Bool[np.ndarray, " s"]:
-        """The unknowns to which q can spread with time."""
+        """The degrees of freedom to which q can spread with time."""
         _, groups = connected_components((self.d.ss != 0) + (self.k.ss != 0), directed=False)
         return np.isin(groups, groups[q.any(axis=1)])
 
@@ -279,4 +280,6 @@ def _vanishes(term: Any, left: Any, right: Any, scale: np.ndarray | None, tolera
 
 
 def _inexact(reason: str, remedy: str = _NO_NEED) -> ModelError:
-    return ModelError(f"The massless unknowns cannot be condensed exactly: {reason}. {remedy}")
+    return ModelError(
+        f"The massless degrees of freedom cannot be condensed exactly: {reason}. {remedy}"
+    )

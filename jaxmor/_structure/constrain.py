@@ -24,7 +24,7 @@ from .self_contained import self_contained
 def constrain(
     system: System, G: MatrixLike, *, rigid_modes: int | None = None
 ) -> SecondOrderSystem:
-    """The system under the constraints G x = 0, in the same n unknowns.
+    """The system under the constraints G x = 0, in the same n degrees of freedom.
 
     A sparse system stays sparse. M, D, K and the other matrices may be traced. `ModalDamping`
     then applies to the modes of the constrained structure.
@@ -87,8 +87,8 @@ def ties_of(blocks: Sequence[sp.csr_array], K: Matrix | None) -> Constraints | N
 def _checked(G: MatrixLike, n: int) -> sp.csr_array:
     if is_traced(G):
         raise ModelError(
-            "G is traced, but constrain needs its values to choose which unknowns follow the "
-            "others. Make it with NumPy, outside jit, grad and vmap."
+            "G is traced, but constrain needs its values to choose which degrees of freedom "
+            "follow the others. Make it with NumPy, outside jit, grad and vmap."
         )
     try:
         G = to_scipy(G) if is_sparse(G) and G.ndim == 2 else G
@@ -100,7 +100,7 @@ def _checked(G: MatrixLike, n: int) -> sp.csr_array:
     if G.ndim != 2 or G.shape[1] != n:
         raise ModelError(
             f"G has shape {G.shape}, but needs a row for each constraint, and one column for each "
-            f"of the {n} unknowns." + " Pass G.T." * (G.shape[0] == n)
+            f"of the {n} degrees of freedom." + " Pass G.T." * (G.shape[0] == n)
         )
     rows = sp.csr_array(G, dtype=np.float32 if G.dtype == np.float32 else float, copy=True)
     rows.sum_duplicates()

@@ -24,7 +24,7 @@ _THRESHOLD = 0.1  # of its row's largest entry, which a pivot must reach
 _MOST_GROWTH = 1e3  # of T's entries, beyond which the largest entry is taken as each pivot
 _MARGIN = 3  # times the rounding, up to which a remainder is zero
 _CANCELLED = 1e-3  # but only if it is also this far below its terms
-_DOUBTFUL = 1e-6  # of a row, if no more is left
+_NEARLY_REDUNDANT = 1e-6  # of a row, if no more is left
 _FEWEST_DIGITS = 6  # shorter numbers were typed, and are exact
 _COMPUTED = 32 * float(np.finfo(float).eps)  # of a coefficient that a few operations made
 _LONG = 48  # rows of this length are quicker as arrays
@@ -40,7 +40,7 @@ class Slaves(NamedTuple):
 
 
 def find_slaves(G: sp.csr_array, rounding: sp.csr_array, units: Float[np.ndarray, " n"]) -> Slaves:
-    """`rounding` bounds G's entries' errors, and `units` the size in which each degree of freedom is measured."""
+    """`rounding` bounds G's entries' errors, and `units` are those of the degrees of freedom."""
     n, (rows, columns) = len(units), G.tocoo().coords
     errors = np.ravel(rounding[rows, columns]) if G.nnz else G.data
     rounding = sp.csr_array((errors + _COMPUTED * abs(G.data), G.indices, G.indptr), G.shape)
@@ -49,7 +49,7 @@ def find_slaves(G: sp.csr_array, rounding: sp.csr_array, units: Float[np.ndarray
         t = _back_substituted(pivots, n)
         if abs(t.data).max(initial=0) <= _MOST_GROWTH:
             break
-    if least < _DOUBTFUL:
+    if least < _NEARLY_REDUNDANT:
         warn(
             f"A constraint differs from a combination of the others by only {least:.0e} of its "
             "size, and is taken as one of its own. If it is redundant, leave it out."
@@ -69,7 +69,7 @@ def as_constraints(slaves: Slaves, kind: str) -> Constraints:
 
 
 def elimination_units(K: sp.csr_array) -> Float[np.ndarray, " n"]:
-    """Powers of two that make slaves of soft degrees of freedom first, and of penalised ones last."""
+    """Powers of two that make slaves of soft DOFs first, and of penalised ones last."""
     sizes = abs(K.diagonal()).astype(float)
     usable = (sizes > 0) & np.isfinite(sizes)
     sizes = np.where(usable, sizes, sizes[usable].min() if usable.any() else 1)

@@ -13,7 +13,7 @@ from .digits import relative_rounding
 
 # A singular value of the equilibrated M that assembly's rounding can reach, by bytes.
 _LEAST_LEVEL = {8: 1e-13, 4: 1e-6}
-_DOMINANT = 1.99  # a row's sum over its diagonal entry, below which Gershgorin shows M regular
+_DOMINANT = 1.99  # a row's sum over its diagonal entry, below which Gershgorin shows M nonsingular
 _MOST_ITERATIONS = 300  # a consistent mass matrix takes under 100, whatever the mesh's size
 _LEAST_CURVATURE = 1e-10  # of the diagonal's, below which M may be singular
 

@@ -1,4 +1,4 @@
-"""Names of a model's ports, and where its unknowns stand in the file that it came from.
+"""Names of a model's ports, and where its degrees of freedom stand in the file that it came from.
 
 Labels are static data of a pytree, so they pass through `tree.map`, `jit` and `vmap`. The solvers
 get a system without them, and so compile once for all.
@@ -25,10 +25,11 @@ Names: TypeAlias = tuple[str, ...]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Numbering:
-    """The file has `size` rows, and unknown i of the system is its row `rows[i]`, from 0.
+    """The file has `size` rows, and degree of freedom i of the system is its row `rows[i]`, from 0.
 
     `names` has "NODE:DOF" for each of the file's rows, where the file says so. `recovery` gives
-    the rows that were condensed from the unknowns: it is `size` by n, and zero in other rows.
+    the rows that were condensed from the degrees of freedom: it is `size` by n, and zero in other
+    rows.
     """
 
     size: int
@@ -41,7 +42,8 @@ class Numbering:
         values = jnp.moveaxis(jnp.asarray(values), axis, -1)
         if values.shape[-1] != len(self.rows):
             raise ArgumentError(
-                f"The file's numbering is for {len(self.rows)} unknowns, not {values.shape[-1]}."
+                f"The file's numbering is for {len(self.rows)} degrees of freedom, not "
+                f"{values.shape[-1]}."
             )
         whole = jnp.zeros((*values.shape[:-1], self.size), values.dtype)
         if self.recovery is not None and is_traced(values):

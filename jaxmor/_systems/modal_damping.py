@@ -120,7 +120,7 @@ def shared_ratios(dampings: Sequence[Matrix | ModalDamping]) -> ModalDamping | N
 
 
 def fitted_damping(damping: ModalDamping, n: int, dtype: np.dtype) -> ModalDamping:
-    """In the precision of a system of n unknowns, whose size the dampers must have."""
+    """In the precision of a system of n degrees of freedom, whose size the dampers must have."""
     dampers = damping.dampers
     if damping.ratio.ndim != (damping.hertz is not None):
         raise ModelError("This is a batch of ModalDampings. Map over it with jax.vmap.")

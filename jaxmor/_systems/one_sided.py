@@ -1,4 +1,4 @@
-"""Matrices that couple their unknowns one way only, as a stored triangle does, or true feedback.
+"""Matrices that couple their DOFs one way only, as a stored triangle does, or true feedback.
 
 Entries cannot tell the two apart, so the user is asked.
 """
@@ -22,7 +22,7 @@ Triangular: TypeAlias = str | Iterable[str] | Answers  # a name alone is kept
 
 KEEP_ALL: Answers = {"M": "keep", "D": "keep", "K": "keep"}
 
-_NODE = 6  # unknowns; programs that store blocks keep each node's own whole
+_NODE = 6  # DOFs; programs that store blocks keep each node's own whole
 _NEGLIGIBLE = 1e-10  # of the diagonal; rounding can leave this much opposite a zero
 _CHECKSUM_FROM = 10**5  # entries, which are too many for a sum to vanish by chance
 
@@ -51,8 +51,9 @@ def answering(name: str, answer: Answer) -> str:
 
 def question(name: str, label: str) -> str:
     return (
-        f"{label} couples its unknowns one way only. If it is one triangle of a symmetric matrix, "
-        f"give {answering(name, 'mirror')}; if it is whole, {answering(name, 'keep')}."
+        f"{label} couples its degrees of freedom one way only. If it is one triangle of a "
+        f"symmetric matrix, give {answering(name, 'mirror')}; if it is whole, "
+        f"{answering(name, 'keep')}."
     )
 
 

@@ -116,7 +116,7 @@ class ParametricSystem(NamedPorts):
 
     @property
     def order(self) -> int:
-        """The number of unknowns, n."""
+        """The number of degrees of freedom, n."""
         return self.M.shape[-1]
 
     def __call__(self, p: PyTree) -> SecondOrderSystem:

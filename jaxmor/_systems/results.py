@@ -56,7 +56,7 @@ class RESULTS(eqx.Enumeration):
         'exact. Raise the order, or take formula="best".'
     )
     order_below_kept_modes = (
-        "The modes that are kept exactly take more unknowns than the order has. Raise it; "
+        "The modes that are kept exactly take more coordinates than the order has. Raise it; "
         "outside jit and vmap this error gives the number."
     )
     stability_assumed = (

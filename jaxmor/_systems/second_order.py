@@ -70,9 +70,9 @@ class SecondOrderSystem(NamedPorts):
         structure: What `analyse` found in a model of the same supports, constraints and rigid-body
             modes, such as a nominal design. It brings its labels, count and digits. Without it,
             eager calls analyse the model themselves, but `jit` and `vmap` hide its values.
-        triangular: For an M, D or K that couples its unknowns one way only: `{"K": "mirror"}` if
-            it is one triangle of a symmetric matrix, and `{"K": "keep"}`, or just "K", if it is
-            whole. A traced matrix is taken as it is.
+        triangular: For an M, D or K that couples its degrees of freedom one way only:
+            `{"K": "mirror"}` if it is one triangle of a symmetric matrix, and `{"K": "keep"}`, or
+            just "K", if it is whole. A traced matrix is taken as it is.
 
     Raises:
         ModelError: If shapes do not fit, an entry is complex, NaN or infinite, a matrix is
@@ -164,7 +164,7 @@ class SecondOrderSystem(NamedPorts):
             E: Block diagonal; the identity by default. If its upper block is F, A's is gF.
 
         Returns:
-            The system of n unknowns, with no X0 or V0.
+            The system of n degrees of freedom, with no X0 or V0.
 
         Raises:
             ModelError: If the matrices are invalid, traced, or not in this form.
@@ -173,7 +173,7 @@ class SecondOrderSystem(NamedPorts):
 
     @property
     def order(self) -> int:
-        """The number of unknowns, n."""
+        """The number of degrees of freedom, n."""
         return self.M.shape[-1]
 
     def with_structure(self, structure: Structure) -> "SecondOrderSystem":
@@ -211,11 +211,11 @@ class SecondOrderSystem(NamedPorts):
         given = {name: value for name, value in (("X0", X0), ("V0", V0)) if value is not ...}
         common_dtype({name: value for name, value in given.items() if value is not None})
         dtype = np.dtype(self.M.dtype)
-        starts = {k: thin_matrix(k, v, self.order, dtype) for k, v in given.items()}
+        initial = {k: thin_matrix(k, v, self.order, dtype) for k, v in given.items()}
         if (ties := self._ties) is not None:
-            starts = {k: v if v is None else ties.admissible(k, v) for k, v in starts.items()}
+            initial = {k: v if v is None else ties.admissible(k, v) for k, v in initial.items()}
         stale = {"positions" if name == "X0" else "velocities": None for name in given}
-        return keeping_labels(self, replace(self, **starts), **stale)
+        return keeping_labels(self, replace(self, **initial), **stale)
 
     def first_order(self) -> FirstOrder:
         """The form with E = [I 0; 0 M] and A = [0 I; -K -D].
@@ -255,7 +255,9 @@ class SecondOrderSystem(NamedPorts):
 def checked_rigid_count(rigid_modes: int | None, n: int) -> int | None:
     count = None if rigid_modes is None else require_count("rigid_modes", rigid_modes, 0)
     if count is not None and count > n:
-        raise ArgumentError(f"rigid_modes is {count}, but the system has only {n} unknowns.")
+        raise ArgumentError(
+            f"rigid_modes is {count}, but the system has only {n} degrees of freedom."
+        )
     return count
 
 
@@ -323,7 +325,7 @@ def transformed(
     return replace(system, M=M, D=D, K=K, B=B, C=C, Cv=Cv, Ca=Ca, X0=X0, V0=V0, digits=None)
 
 
-def some_unknowns(model: SecondOrderSystem, chosen: slice) -> SecondOrderSystem:
+def some_coordinates(model: SecondOrderSystem, chosen: slice) -> SecondOrderSystem:
     """Of a dense system."""
     cuts = dict.fromkeys(("M", "D", "K"), np.s_[chosen, chosen])
     cuts |= dict.fromkeys(DRIVE_NAMES, chosen)
@@ -333,7 +335,7 @@ def some_unknowns(model: SecondOrderSystem, chosen: slice) -> SecondOrderSystem:
 
 
 def block_diagonal(pieces: Sequence[SecondOrderSystem]) -> SecondOrderSystem:
-    """The pieces' unknowns in turn, with their outputs added and with no B, X0 or V0."""
+    """The pieces' coordinates in turn, with their outputs added and with no B, X0 or V0."""
     *starts, n = np.cumsum([0, *(piece.order for piece in pieces)]).tolist()
     matrices: dict[str, Matrix | None] = dict.fromkeys(DRIVE_NAMES)
 

@@ -62,7 +62,7 @@ class SplitSystem(NamedPorts):
         return Channels(*(part.order for part in parts(self)))
 
     def merged(self) -> SecondOrderSystem:
-        """One block-diagonal system of the same response, with the parts' unknowns in turn.
+        """One block-diagonal system of the same response, with the parts' coordinates in turn.
 
         Returns:
             A system whose order is the sum of the three.

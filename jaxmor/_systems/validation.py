@@ -86,7 +86,7 @@ def thin_matrix(
         transposed = matrix.ndim == 2 and matrix.shape[not is_output] == n
         raise ModelError(
             f"{name} has shape {matrix.shape}, but needs one {'column' if is_output else 'row'} "
-            f"for each of the {n} unknowns. "
+            f"for each of the {n} degrees of freedom. "
             + (f"Pass {name}.T." if transposed else "Check that it belongs to this model.")
         )
     return to_dense(matrix, name) if matrix.shape[not is_output] else None

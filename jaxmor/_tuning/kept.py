@@ -24,7 +24,7 @@ from .._systems.second_order import (
     SecondOrderSystem,
     drives,
     replace,
-    some_unknowns,
+    some_coordinates,
 )
 from .._systems.split import each_part
 from .result import Tuning
@@ -88,7 +88,7 @@ def around_kept_modes(
 
 def _without_leading(reduction: Reduction, count: int) -> Reduction:
     def trailing(part: SecondOrderSystem) -> SecondOrderSystem:
-        return replace(some_unknowns(part, slice(count, None)), rigid_modes=None)
+        return replace(some_coordinates(part, slice(count, None)), rigid_modes=None)
 
     V, W, Vv = jax.tree.map(lambda x: x[:, count:], (reduction.V, reduction.W, reduction.Vv))
     rank = jax.tree.map(lambda rank: jnp.maximum(rank - count, 0), reduction.rank)

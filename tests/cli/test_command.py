@@ -371,8 +371,8 @@ def test_condense(jaxmor):
     K = 2 * np.eye(6) - np.eye(6, k=1) - np.eye(6, k=-1)
     np.savez("lumped.npz", M=[1, 0, 1, 1, 1, 1], K=K)
     line = "reduce lumped.npz --rayleigh 0.1,0.2 --inputs 5 --outputs 5 --positions 4 --order 3"
-    assert "of 6 unknowns" in jaxmor(line).out
-    assert "of 5 unknowns" in jaxmor(f"{line} --formula pv --condense").out
+    assert "of 6 degrees of freedom" in jaxmor(line).out
+    assert "of 5 degrees of freedom" in jaxmor(f"{line} --formula pv --condense").out
 
 
 @pytest.mark.slow

@@ -29,7 +29,9 @@ def test_structural_damping(jaxmor):
 
 @pytest.mark.parametrize("command", ["info", "reduce --order 2", "simulate --u step --until 1"])
 def test_every_command_takes_the_count(jaxmor, command):
-    assert "only 5 unknowns" in jaxmor(f"{command} model.npz --rigid-modes 6", status=1).err
+    assert (
+        "only 5 degrees of freedom" in jaxmor(f"{command} model.npz --rigid-modes 6", status=1).err
+    )
 
 
 @pytest.mark.slow

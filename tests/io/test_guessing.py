@@ -203,7 +203,7 @@ def test_triangles_of_both_m_and_k_are_mirrored(archive, half):
 
 def test_a_fluid_is_no_triangle(archive):
     coupling = np.eye(4, k=2)
-    with pytest.raises(jm.FileError, match="K couples its unknowns one way"):
+    with pytest.raises(jm.FileError, match="K couples its degrees of freedom one way"):
         archive({"M": M + coupling.T, "K": 9 * M - coupling})
 
 
@@ -211,7 +211,7 @@ def test_a_triangle_of_blocks(tmp_path):
     whole = np.kron(K, [[2, 0.5], [0.5, 1]])
     blocks = whole * np.kron(np.triu(np.ones((4, 4))), np.ones((2, 2)))
     write(tmp_path, {"K.csv": table(blocks), "M.csv": table(np.eye(8))})
-    with pytest.raises(jm.FileError, match="K.csv couples its unknowns one way"):
+    with pytest.raises(jm.FileError, match="K.csv couples its degrees of freedom one way"):
         found(tmp_path)
     assert_found(found(tmp_path, triangular={"K": "mirror"}), K=whole)
 
@@ -361,7 +361,7 @@ def test_a_c_of_three_columns_that_may_be_an_output(tmp_path):
 def test_a_list_that_gives_each_spring_of_a_ring_once(tmp_path):
     ring = 3 * UNIT - np.roll(UNIT, 1, axis=0)
     write(tmp_path, {"K.txt": ex.triplets(ring), "M.txt": ex.triplets(M)})
-    with pytest.raises(jm.FileError, match="K.txt couples its unknowns one way"):
+    with pytest.raises(jm.FileError, match="K.txt couples its degrees of freedom one way"):
         found(tmp_path)
     assert_found(found(tmp_path, triangular="K"), K=ring)
     follower = K + np.outer(UNIT[0], UNIT[2])

@@ -137,7 +137,7 @@ def test_triangles_that_are_in_doubt(tmp_path):
     padded = "".join(f"{i + 1} {j + 1} {x}\n" for (i, j), x in np.ndenumerate(np.tril(K)))
     path = write(tmp_path, {"a.mtx": padded}) / "a.mtx"
     assert_found(found(K=path, M=M, triangular={"K": "mirror"}), K=K)
-    with pytest.raises(jm.FileError, match="array given couples its unknowns one way"):
+    with pytest.raises(jm.FileError, match="array given couples its degrees of freedom one way"):
         found(K=np.tril(K), M=M)
 
 

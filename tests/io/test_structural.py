@@ -65,5 +65,5 @@ def test_the_count_of_rigid_modes(tmp_path):
     jm.save(path, system)
     assert jm.load(path, rigid_modes=0).rigid_modes == 0
     assert jm.load(path, **PORTS).rigid_modes == jm.load(path).rigid_modes
-    with pytest.raises(jm.ArgumentError, match="only 4 unknowns"):
+    with pytest.raises(jm.ArgumentError, match="only 4 degrees of freedom"):
         jm.load(path, rigid_modes=5)

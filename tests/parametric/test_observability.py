@@ -77,7 +77,7 @@ def test_a_free_body_has_the_norms_of_its_elastic_part():
 
 def test_bad_input():
     system = jm.examples.chain(5)
-    with pytest.raises(jm.ModelError, match="one row for each of the 5 unknowns"):
+    with pytest.raises(jm.ModelError, match="one row for each of the 5 degrees of freedom"):
         jm.observability(system).norms(X0=np.ones(4))
     with pytest.raises(jm.ArgumentError, match="takes a Krylov"):
         jm.observability(system, jm.Modal())

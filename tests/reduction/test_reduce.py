@@ -116,7 +116,7 @@ def test_split_by_three_orders_and_by_tolerance():
     np.testing.assert_allclose(jm.h2_errors(MODAL, result.model), result.errors, 1e-9, 1e-7)
     result = jm.reduce(MODAL, jm.Split(tol=0.2, formula="pv"), throw=False)
     assert list(result.order) == [np.sum(s >= 0.2 * s[0]) for s in result.singular_values]
-    assert "Split reduction of 6 unknowns, by Modal" in repr(result)
+    assert "Split reduction of 6 degrees of freedom, by Modal" in repr(result)
 
 
 def test_both_forms_of_the_bound():

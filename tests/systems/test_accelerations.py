@@ -6,7 +6,7 @@ import scipy.sparse as sp
 
 import jaxmor as jm
 from jaxmor._dynamics.explicit_form import explicit_form
-from jaxmor._dynamics.regular import with_regular_mass
+from jaxmor._dynamics.nonsingular import with_nonsingular_mass
 from jaxmor._systems.second_order import replace
 
 from .modal_cases import gap, laplace
@@ -55,12 +55,12 @@ def test_constraints_reach_the_accelerations():
 
 
 @pytest.mark.parametrize("loaded", [0, 3])
-def test_a_regular_mass_keeps_the_accelerations_or_says_that_it_cannot(loaded):
+def test_a_nonsingular_mass_keeps_the_accelerations_or_says_that_it_cannot(loaded):
     mass, stiffness = np.diag([1.0, 2, 3, 0]), K + K.T
     damping = 0.1 * stiffness
     system = jm.SecondOrderSystem(mass, damping, stiffness, np.eye(4)[loaded], Ca=THIN["Ca"])
-    regular, substitution = with_regular_mass(system)
+    nonsingular, substitution = with_nonsingular_mass(system)
     assert bool(substitution.feedthrough) == (loaded == 3)  # there y follows u'
     if loaded == 0:
-        values = laplace(regular, np.asarray(regular.D), POINTS, "input")
+        values = laplace(nonsingular, np.asarray(nonsingular.D), POINTS, "input")
         assert gap(values, laplace(system, damping, POINTS, "input")) < 1e-9

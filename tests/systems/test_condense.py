@@ -76,7 +76,7 @@ class TestExact:
         ({"B": UNIT[1], "C": None}, "B acts on them and Cv reads them"),
         ({"X0": UNIT[0]}, "X0 starts them out of equilibrium"),
         ({"K": np.diag(1.0 * ~MASSLESS)}, "K is singular on them"),
-        ({"M": np.ones((N, N))}, "some combination of unknowns has no mass"),
+        ({"M": np.ones((N, N))}, "some combination of degrees of freedom has no mass"),
         ({"M": scipy.linalg.block_diag([[0.1, 0.3], [0.3, 0.9]], UNIT[2:, 2:])}, "combination"),
         ({"M": 0 * UNIT}, "M is zero"),
         (
@@ -92,7 +92,7 @@ def test_says_why_it_would_not_be_exact(changes, reason):
 
 def test_warns_of_initial_values_that_have_no_effect():
     system = jm.SecondOrderSystem(**model("on masses", Cv=None, X0=UNIT[0] + UNIT[1]))
-    with pytest.warns(jm.JaxmorWarning, match="X0 on massless unknowns have no effect"):
+    with pytest.warns(jm.JaxmorWarning, match="X0 on massless degrees of freedom have no effect"):
         assert_same_response(system, "X0")
 
 

@@ -23,5 +23,5 @@ def test_a_numbering_scatters_along_any_axis():
     numbering, values = Numbering(3, np.array([2, 0])), np.array([[1.0, 2], [3, 4]])
     assert numbering.expand(values).tolist() == [[2, 0, 1], [4, 0, 3]]
     assert numbering.expand(values, 0).tolist() == [[3, 4], [0, 0], [1, 2]]
-    with pytest.raises(jm.ArgumentError, match="for 2 unknowns"):
+    with pytest.raises(jm.ArgumentError, match="for 2 degrees of freedom"):
         numbering.expand(np.ones(3))

@@ -18,7 +18,9 @@ SHUFFLED = np.random.default_rng(0).permutation(8)
 def test_one_keyword_answers_either_way(storage, order):
     whole, half = (A[order][:, order] for A in (K, np.triu(K)))
     matrices = UNIT, 0.1 * whole, storage(half), UNIT[0], UNIT[0]
-    with pytest.raises(jm.ModelError, match='K couples its unknowns one way.*"mirror".*"keep"'):
+    with pytest.raises(
+        jm.ModelError, match='K couples its degrees of freedom one way.*"mirror".*"keep"'
+    ):
         jm.SecondOrderSystem(*matrices)
     for answer, expected in (({"K": "mirror"}, whole), ({"K": "keep"}, half), ("K", half)):
         system = jm.SecondOrderSystem(*matrices, triangular=answer)

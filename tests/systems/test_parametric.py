@@ -119,7 +119,7 @@ def test_a_system_s_own_sparse_matrix_may_stand_to_the_left():
 
 def test_one_triangle_is_judged_by_all_terms_together():
     jm.ParametricSystem(EYE, EYE, jm.Affine([A @ A.T, np.tril(A)], lambda p: p), C=EYE)
-    with pytest.raises(jm.ModelError, match="K couples its unknowns one way"):
+    with pytest.raises(jm.ModelError, match="K couples its degrees of freedom one way"):
         jm.ParametricSystem(EYE, EYE, jm.Affine([EYE, np.tril(A)], lambda p: p), C=EYE)
 
 

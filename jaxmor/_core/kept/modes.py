@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._jax import epsilon, moving_like
+from ..._jax import epsilon, straight_through
 from ..state_space import StateSpace
-from .holding import Alone
+from .retained import Realisation
 
 
 class Poles(eqx.Module):
@@ -29,7 +29,7 @@ class Poles(eqx.Module):
         def without(columns: Array, X: Array, Y: Array) -> Array:
             rest = columns - X @ (Y.T @ columns)
             left, whole = (jnp.linalg.norm(lax.stop_gradient(x), axis=0) for x in (rest, columns))
-            return moving_like(jnp.where(left <= 256 * epsilon(X) * whole, 0, rest), rest)
+            return straight_through(jnp.where(left <= 256 * epsilon(X) * whole, 0, rest), rest)
 
         starts = jax.tree.map(lambda b: without(b, self.X, self.Y), states.starts)
         return StateSpace(self.moved(states.A), without(states.C.T, self.Y, self.X).T, starts)
@@ -46,17 +46,17 @@ class Kept(eqx.Module):
     V: Float[Array, "n width"]
     W: Float[Array, "n width"]
     idle: Float[Array, "width width"]  # the identity on the other columns
-    start_inverse: Float[Array, "width width"]
+    initial_inverse: Float[Array, "width width"]
     others: Int[Array, " n"]
-    alone: Alone
+    realisation: Realisation
     held: Int[Array, ""]
     count: Int[Array, ""]  # as reported: what only a damper's coupling adds is left out
     coupled: Bool[Array, ""]  # False if they are just rigid-body modes that D leaves apart
     drifts: Bool[Array, ""]  # whether one rigid-body mode's position pushes another
-    anchor: Float[Array, ""]  # a frequency for the rigid-body modes, or zero
+    shift: Float[Array, ""]  # the frequency that the slow modes were shifted to, or zero
     slack: Float[Array, ""]  # the stiffness that was taken for rounding
-    rigid: int = eqx.field(static=True)  # the size of the slow group
-    free: int = eqx.field(static=True)  # its rigid-body modes
+    slow: int = eqx.field(static=True)  # the size of the slow group
+    rigid: int = eqx.field(static=True)  # its rigid-body modes, which come first
 
     def beside_right(self, shapes: Float[Array, "n k"]) -> Float[Array, "n k"]:
         """Shapes without their part in V."""

@@ -19,12 +19,12 @@ from ..._equations.decomposition import Decomposition, decompose, sylvester
 from ..._equations.solvers.abstract import AbstractSolver
 from ..._equations.solvers.bartels_stewart import BartelsStewart
 from ..._equations.solvers.modal import Modal
-from ..._jax import compiled, concrete, lapack, moving_like, refusing_derivatives, with_values
+from ..._jax import compiled, concrete, lapack, refusing_derivatives, straight_through, with_values
 from ..._jax.matrices import Matrix, to_dense
 from ..._systems.defects import MOST_TRACED_POLES, Defect, first_defect
-from .anchor import Anchor
-from .holding import Alone, Holding, alone, holding
 from .modes import Kept, Poles
+from .retained import Realisation, RetainedBases, realisation_of, retained_bases
+from .shift import ModalShift
 from .subspaces import Dynamics, schur_subspaces, uncoupled_subspaces, without_rounding
 
 _no_derivative = refusing_derivatives(
@@ -34,8 +34,8 @@ _no_derivative = refusing_derivatives(
 
 
 class Keeping(NamedTuple):
-    anchor: Anchor
-    free: int  # how many of its modes have no stiffness of their own
+    shift: ModalShift
+    rigid: int  # how many of its modes have no stiffness of their own
     unstable: bool
     like: Poles | None = None  # another model's, to keep the nearest to
 
@@ -44,11 +44,11 @@ class _Found(NamedTuple):
     """The host's answer, padded to one width."""
 
     D: Square
-    right: Float[Array, "n rigid"]
-    left: Float[Array, "n rigid"]
+    right: Float[Array, "n slow"]
+    left: Float[Array, "n slow"]
     poles: Poles
-    holding: Holding
-    alone: Alone
+    bases: RetainedBases
+    realisation: Realisation
     held: Int[Array, ""]
     reported: Int[Array, ""]
     coupled: Bool[Array, ""]
@@ -59,42 +59,42 @@ def separate(
     M: Matrix, D: Matrix, K: Matrix, units: Array | None, solver: AbstractSolver, keeping: Keeping
 ) -> tuple[StandardForm, Decomposition, Kept] | None:
     """The form, its first-order matrix with the kept poles moved, and those; if there are any."""
-    anchor, modal = keeping.anchor, isinstance(solver, Modal)
-    form, shapes, mass = _anchored_form(M, D, K, units, anchor, modal, keeping.unstable)
-    (n, rigid), dtype = anchor.right.shape, form.K.dtype
-    given = form.D, form.K, form.frequencies, form.defect, shapes, mass, anchor, keeping.like
-    width = 2 * rigid + MOST_TRACED_POLES * keeping.unstable
+    shift, modal = keeping.shift, isinstance(solver, Modal)
+    form, shapes, mass = _shifted_form(M, D, K, units, shift, modal, keeping.unstable)
+    (n, slow), dtype = shift.right.shape, form.K.dtype
+    given = form.D, form.K, form.frequencies, form.defect, shapes, mass, shift, keeping.like
+    width = 2 * slow + MOST_TRACED_POLES * keeping.unstable
     width = min(2 * n, width if keeping.like is None else len(keeping.like.matrix))
     flexible = keeping.unstable and keeping.like is None and concrete(given) is not None
 
-    find = partial(_find, keeping.unstable, keeping.free, modal, None if flexible else width)
-    like = None if flexible else _nothing(n, rigid, width, dtype)
+    find = partial(_find, keeping.unstable, keeping.rigid, modal, None if flexible else width)
+    like = None if flexible else _nothing(n, slow, width, dtype)
     found = with_values(find, like, *given)
     if not found.poles.X.size:
         return None
-    return _separated(form, anchor, shapes, found, solver, keeping.free)
+    return _separated(form, shift, shapes, found, solver, keeping.rigid)
 
 
-@compiled("modal", "may_last")
-def _anchored_form(
+@compiled("modal", "keep_unstable")
+def _shifted_form(
     M: Matrix,
     D: Matrix,
     K: Matrix,
     units: Array | None,
-    anchor: Anchor,
+    shift: ModalShift,
     modal: bool,
-    may_last: bool,
+    keep_unstable: bool,
 ) -> tuple[StandardForm, list[Array], Square]:
-    """With the anchor still in K. Also its four shapes, and M as `Embedding.one_sided` has it."""
+    """With the shift still in K. Also its four shapes, and M as `Embedding.one_sided` has it."""
     M, D, K = map(to_dense, (M, D, K))
-    right, left, forces, momenta, stiffness, damping, drift, frequency, *_ = anchor
+    right, left, forces, momenta, stiffness, damping, drift, frequency, *_ = shift
     eye = jnp.eye(len(stiffness), dtype=M.dtype)
     dampers, springs = frequency * eye - damping, frequency**2 * eye - stiffness - drift
     damped, sprung = D + forces @ dampers @ momenta.T, K + forces @ springs @ momenta.T
-    form = standard_form(M, damped, sprung, modal, units, anchored=True)
+    form = standard_form(M, damped, sprung, modal, units, shifted=True)
     found = {
-        Defect.NOT_RIGID: ~anchor.plausible,
-        Defect.NO_DAMPING: ~D.any() & (len(eye) < len(M)) & (not may_last),
+        Defect.NOT_RIGID: ~shift.plausible,
+        Defect.NO_DAMPING: ~D.any() & (len(eye) < len(M)) & (not keep_unstable),
     }
     defect = jnp.where(form.defect == Defect.NO_DAMPING.value, 0, form.defect)
     T, L, M = form.T, form.L, lax.stop_gradient(jnp.where(jnp.isfinite(M), M, 0))
@@ -105,7 +105,7 @@ def _anchored_form(
 
 def _find(
     keep_unstable: bool,
-    free: int,
+    rigid: int,
     modal: bool,
     width: int | None,
     D: np.ndarray,
@@ -114,51 +114,51 @@ def _find(
     defect: np.ndarray,
     shapes: list[np.ndarray],
     mass: np.ndarray,
-    anchor: Anchor,
+    shift: ModalShift,
     like: Poles | None,
 ) -> _Found:
-    (n, rigid), dtype = shapes[0].shape, D.dtype
-    nothing = _nothing(n, rigid, 2 * rigid if width is None else width, dtype)._replace(D=D)
+    (n, slow), dtype = shapes[0].shape, D.dtype
+    nothing = _nothing(n, slow, 2 * slow if width is None else width, dtype)._replace(D=D)
     if defect:
         return nothing
     D, K, frequencies, mass, right, left, forces, momenta = (
         np.array(x, float) for x in (D, K, frequencies, mass, *shapes)
     )
-    frequency, eps = float(anchor.frequency), float(np.finfo(dtype).eps)
+    frequency, eps = float(shift.frequency), float(np.finfo(dtype).eps)
     try:
         right = np.linalg.qr(right)[0]
         left = np.linalg.solve(left.T @ right, left.T).T
         K += frequency**2 * (right @ left.T - forces @ momenta.T)
-        drift = left.T @ forces @ np.asarray(anchor.drift, float) @ momenta.T @ right
+        drift = left.T @ forces @ np.asarray(shift.drift, float) @ momenta.T @ right
         dynamics = Dynamics(D, K, frequencies, right, left, frequency, eps, drift)
-        slack, rounding = float(anchor.slack_in_damping), float(anchor.damping_rounding)
+        slack, rounding = float(shift.slack_in_damping), float(shift.damping_rounding)
         dynamics, coupled = without_rounding(dynamics, slack, rounding, modal)
-        D, found, coupled = dynamics.D, None, coupled or (free == rigid and drift.any())
+        D, found, coupled = dynamics.D, None, coupled or (rigid == slow and drift.any())
         targets = None if like is None else _own_poles(like)
-        if coupled or (keep_unstable if targets is None else len(targets) != 2 * rigid):
+        if coupled or (keep_unstable if targets is None else len(targets) != 2 * slow):
             found = schur_subspaces(dynamics, keep_unstable, targets)
-        if found is None or not (coupled or found.unstable or len(found.matrix) != 2 * rigid):
+        if found is None or not (coupled or found.unstable or len(found.matrix) != 2 * slow):
             found = uncoupled_subspaces(dynamics)
             found = found._replace(defect=found.defect * (not keep_unstable))
         if width is not None and len(found.matrix) > width:
             return nothing._replace(defect=np.int32(Defect.TOO_MANY_KEPT))
         if not len(found.matrix):
             return nothing
-        held, apart = nothing.holding, nothing.alone
+        held, realised = nothing.bases, nothing.realisation
         if like is None:  # a model that is only compared needs no bases
-            held = holding(dynamics, found, mass)
-            apart = alone(dynamics, found, held)
+            held = retained_bases(dynamics, found, mass)
+            realised = realisation_of(dynamics, found, held)
     except (np.linalg.LinAlgError, ValueError):
-        nothing = _nothing(n, rigid, width or 2 * rigid + 2, dtype)
+        nothing = _nothing(n, slow, width or 2 * slow + 2, dtype)
         return nothing._replace(D=D.astype(dtype), defect=np.int32(Defect.INSEPARABLE))
     if width is None:
-        nothing = _nothing(n, rigid, max(len(found.matrix), 2 * rigid), dtype)
-    size, unknowns = len(nothing.poles.matrix), held.V.shape[1]
-    halves = (np.pad(x, ((0, size - unknowns), (0, 0))) for x in np.split(apart.correction, 2))
-    apart = apart._replace(correction=np.vstack(list(halves)))
-    count = unknowns if found.unstable else rigid
-    numbers = unknowns * (like is None), count, found.coupled, int(found.defect)
-    result = _Found._make([D, right, left, Poles(*found[:4]), held, apart, *numbers])  # pyright: ignore
+        nothing = _nothing(n, slow, max(len(found.matrix), 2 * slow), dtype)
+    size, used = len(nothing.poles.matrix), held.V.shape[1]
+    halves = (np.pad(x, ((0, size - used), (0, 0))) for x in np.split(realised.correction, 2))
+    realised = realised._replace(correction=np.vstack(list(halves)))
+    count = used if found.unstable else slow
+    numbers = used * (like is None), count, found.coupled, int(found.defect)
+    result = _Found._make([D, right, left, Poles(*found[:4]), held, realised, *numbers])  # pyright: ignore
 
     def padded(value: np.ndarray, blank: np.ndarray) -> np.ndarray:
         filled = np.zeros_like(blank)
@@ -173,44 +173,44 @@ def _own_poles(poles: Poles) -> np.ndarray:
     return np.linalg.eigvals(np.asarray(poles.matrix, float)[used][:, used])
 
 
-def _nothing(n: int, rigid: int, width: int, dtype: np.dtype) -> _Found:
+def _nothing(n: int, slow: int, width: int, dtype: np.dtype) -> _Found:
     def zeros(*shapes: tuple[int, int]) -> list:
         return [np.zeros(shape, dtype) for shape in shapes]
 
     square, tall, zero = (width, width), (n, width), np.zeros((), np.int32)
     order = np.arange(n, dtype=np.int32)
     poles = Poles(*zeros((2 * n, width), (2 * n, width), square, square))
-    bases = Holding._make([*zeros(tall, tall, square, square, square), order, zero])
-    apart = Alone._make(zeros(square, square, (2 * width, width), square, square))
-    matrices = zeros((n, n), (n, rigid), (n, rigid))
-    return _Found._make([*matrices, poles, bases, apart, zero, zero, np.array(False), zero])
+    bases = RetainedBases._make([*zeros(tall, tall, square, square, square), order, zero])
+    realised = Realisation._make(zeros(square, square, (2 * width, width), square, square))
+    matrices = zeros((n, n), (n, slow), (n, slow))
+    return _Found._make([*matrices, poles, bases, realised, zero, zero, np.array(False), zero])
 
 
-@compiled("solver", "free")
+@compiled("solver", "rigid")
 def _separated(
     form: StandardForm,
-    anchor: Anchor,
+    shift: ModalShift,
     shapes: list[Array],
     found: _Found,
     solver: AbstractSolver,
-    free: int,
+    rigid: int,
 ) -> tuple[StandardForm, Decomposition, Kept]:
     right, left, fixed = found.right, found.left, found.poles
-    springs = anchor.frequency**2 * jnp.eye(len(anchor.drift), dtype=right.dtype) - anchor.drift
-    K, drifts = form.K - shapes[2] @ springs @ shapes[3].T, anchor.drift.any()
+    springs = shift.frequency**2 * jnp.eye(len(shift.drift), dtype=right.dtype) - shift.drift
+    K, drifts = form.K - shapes[2] @ springs @ shapes[3].T, shift.drift.any()
     elastic, own = K - right @ (left.T @ K), right @ (left.T @ K @ right) @ left.T
     # A change that turns the rigid-body modes counts. One that would stiffen them is rounding.
-    kept_stiffness = moving_like(shapes[2] @ anchor.drift @ shapes[3].T, drifts * own)
-    K = moving_like(elastic - elastic @ right @ left.T, K - own) + kept_stiffness
+    kept_stiffness = straight_through(shapes[2] @ shift.drift @ shapes[3].T, drifts * own)
+    K = straight_through(elastic - elastic @ right @ left.T, K - own) + kept_stiffness
     defect = first_defect({}, form.defect, found.defect)
-    form = form._replace(D=moving_like(found.D, form.D), K=K, defect=defect)
+    form = form._replace(D=straight_through(found.D, form.D), K=K, defect=defect)
 
     A = state_matrix(form.D, form.K, form.frequencies)
     stable = lax.stop_gradient(fixed.moved(A))
     decomposed = decompose(stable, solver)
     poles = _following(A, fixed, decomposed, decomposed.stable & (defect == 0))
 
-    bases = found.holding
+    bases = found.bases
     V = bases.V + (poles.X - fixed.X)[::2] / form.frequencies[:, None] @ bases.of_right
     W = bases.W + (poles.Y - fixed.Y)[1::2] @ bases.of_left
     idle = jnp.diag(jnp.arange(V.shape[1]) >= found.held).astype(V.dtype)
@@ -219,17 +219,17 @@ def _separated(
         V=V,
         W=lapack.solve(W.T @ V + idle, W.T).T,
         idle=idle,
-        start_inverse=bases.start_inverse,
+        initial_inverse=bases.initial_inverse,
         others=bases.others,
-        alone=found.alone,
+        realisation=found.realisation,
         held=found.held,
         count=found.reported,
         coupled=found.coupled,
         drifts=drifts,
-        anchor=anchor.frequency,
-        slack=anchor.slack,
-        rigid=right.shape[1],
-        free=free,
+        shift=shift.frequency,
+        slack=shift.slack,
+        slow=right.shape[1],
+        rigid=rigid,
     )
     return form, decomposed.moving_with(poles.moved(A)), kept
 

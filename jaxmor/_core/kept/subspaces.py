@@ -13,7 +13,7 @@ from jaxtyping import Complex, Float
 
 from ..._systems.defects import Defect
 
-_SLOW = 4  # times the anchor's frequency, and so about twice the lowest elastic one
+_SLOW = 4  # times the shift's frequency, and so about twice the lowest elastic one
 
 Matrix = Float[np.ndarray, "rows columns"]
 
@@ -22,11 +22,11 @@ class Dynamics(NamedTuple):
     """q'' + D q' + K q = 0 with its rigid-body modes, in float64."""
 
     D: Matrix
-    K: Matrix  # anchored: each rigid-body mode has the stiffness anchor²
+    K: Matrix  # shifted: each slow mode has the stiffness shift²
     frequencies: Float[np.ndarray, " n"]
     right: Matrix  # orthonormal
     left: Matrix  # leftᵀ right = I
-    anchor: float
+    shift: float  # a frequency
     eps: float  # of the user's type
     drift: Matrix  # their true stiffness: a soft mount's, or else nilpotent
     rate_rounding: float = 0.0  # what rounding may have added to their damping
@@ -54,23 +54,23 @@ def without_rounding(
     dynamics: Dynamics, slack: float, rounding: float, modal: bool
 ) -> tuple[Dynamics, bool]:
     """Without the coupling that rounding added to D; and whether any coupling is left."""
-    D, K, _, right, left, anchor, eps, *_ = dynamics
+    D, K, _, right, left, shift, eps, *_ = dynamics
     if not right.size:
         return dynamics, False
     factors = la.lu_factor(K, check_finite=False)
     least = (
         rounding
-        + 256 * eps * anchor
+        + 256 * eps * shift
         + 10 * slack * abs(la.lu_solve(factors, dynamics.elastic(D))).max()
     )
     U, rates, Vt = la.svd(own := left.T @ D @ right)
-    cleaned = D - right @ (U * (rates * (rates <= 256 * eps * anchor)) @ Vt) @ left.T
+    cleaned = D - right @ (U * (rates * (rates <= 256 * eps * shift)) @ Vt) @ left.T
     dynamics = dynamics._replace(rate_rounding=least)
-    least = np.inf if modal else max(least, eps**0.625 * anchor)
+    least = np.inf if modal else max(least, eps**0.625 * shift)
 
     def noise_in(forces: Matrix, transposed: int) -> tuple[Matrix, bool]:
         """Forces count by the elastic deflection that they cause."""
-        _, sizes, Vt = la.svd(anchor**2 * la.lu_solve(factors, forces, transposed), False)
+        _, sizes, Vt = la.svd(shift**2 * la.lu_solve(factors, forces, transposed), False)
         return forces @ Vt.T * (sizes <= least) @ Vt, bool((sizes > least).any())
 
     pushes, pushed = noise_in(D @ right - right @ own, 0)
@@ -79,12 +79,12 @@ def without_rounding(
 
 
 def uncoupled_subspaces(dynamics: Dynamics) -> Subspaces:
-    D, _, frequencies, right, left, anchor, eps, drift, _ = dynamics
+    D, _, frequencies, right, left, shift, eps, drift, _ = dynamics
     eye, rates = np.eye(right.shape[1]), left.T @ D @ right
-    X = _states(frequencies[:, None] * right / anchor, right)
-    Y = _states(anchor * left / frequencies[:, None], left)
-    matrix = np.block([[0 * eye, anchor * eye], [-drift / anchor, -rates]])
-    stand_in = anchor * np.block([[0 * eye, eye], [-eye, -eye]])
+    X = _states(frequencies[:, None] * right / shift, right)
+    Y = _states(shift * left / frequencies[:, None], left)
+    matrix = np.block([[0 * eye, shift * eye], [-drift / shift, -rates]])
+    stand_in = shift * np.block([[0 * eye, eye], [-eye, -eye]])
     poles = np.linalg.eigvals(matrix if drift.any() else -rates)
     grows = _any_grows(poles, abs(rates).max(initial=0), dynamics)
     return Subspaces(X, Y, matrix, stand_in, False, False, eps**0.625, Defect.UNSTABLE * grows)
@@ -94,7 +94,7 @@ def schur_subspaces(
     dynamics: Dynamics, keep_unstable: bool, targets: Complex[np.ndarray, " poles"] | None
 ) -> Subspaces:
     """With `targets`, those of the poles nearest to them."""
-    D, K, frequencies, right, left, anchor, eps, drift, _ = dynamics
+    D, K, frequencies, right, left, shift, eps, drift, _ = dynamics
     K = dynamics.elastic(K) + right @ drift @ left.T
     A = np.zeros((2 * len(K), 2 * len(K)))
     A[::2, 1::2], A[1::2, ::2], A[1::2, 1::2] = np.diag(frequencies), -K / frequencies, -D
@@ -102,9 +102,9 @@ def schur_subspaces(
     poles, size = _poles_of(T), abs(A).sum(axis=0).max()
     rigid = _mostly_rigid(T, U, poles, dynamics) if right.size else np.zeros(len(A), bool)
     # Wider than any solver's own margin, so that none finds a mode undamped that is left to it.
-    lasting = np.real(poles) >= -np.minimum(256 * eps * size, 2 * eps**0.5 * abs(poles))
-    rigid &= lasting | (abs(poles) <= _SLOW * anchor)
-    chosen = rigid | lasting & keep_unstable
+    nondecaying = np.real(poles) >= -np.minimum(256 * eps * size, 2 * eps**0.5 * abs(poles))
+    rigid &= nondecaying | (abs(poles) <= _SLOW * shift)
+    chosen = rigid | nondecaying & keep_unstable
     if targets is not None:
         chosen = np.zeros(len(A), bool)
         chosen[scipy.optimize.linear_sum_assignment(abs(poles[:, None] - targets))[0]] = True
@@ -117,8 +117,8 @@ def schur_subspaces(
         Z, scale, close = lapack.dtrsyl(T[:m, :m], T[m:, m:], T[:m, m:], isgn=-1)
         Y = Y + U[:, m:] @ Z.T / scale
         failed = failed or close or abs(Y).max() > eps**-0.375
-    slowest = anchor or np.median(frequencies)
-    stand_in = -0.7719 * max(slowest if anchor else 0, *abs(poles[chosen]), 0) * np.eye(m)
+    slowest = shift or np.median(frequencies)
+    stand_in = -0.7719 * max(slowest if shift else 0, *abs(poles[chosen]), 0) * np.eye(m)
     noise = min(max(eps**0.625, 64 * eps * size / max(slowest, *abs(poles[chosen]), 0)), eps**0.375)
     defect = Defect.INSEPARABLE if failed else Defect.UNSTABLE * grows
     unstable = bool((chosen & ~rigid).any())
@@ -127,12 +127,12 @@ def schur_subspaces(
 
 def _any_grows(poles: Complex[np.ndarray, " poles"], size: float, dynamics: Dynamics) -> bool:
     """Rounding scatters a multiple pole at zero widely, but hardly moves the sum."""
-    anchor, eps, growth = dynamics.anchor, dynamics.eps, np.real(poles)
-    scattered = abs(poles) <= 4 * eps**0.25 * anchor
-    margin = eps**0.5 * anchor + dynamics.rate_rounding + 256 * eps * size
-    shifts = 256 * eps * size * anchor / abs(poles[~scattered])
+    shift, eps, growth = dynamics.shift, dynamics.eps, np.real(poles)
+    scattered = abs(poles) <= 4 * eps**0.25 * shift
+    margin = eps**0.5 * shift + dynamics.rate_rounding + 256 * eps * size
+    movements = 256 * eps * size * shift / abs(poles[~scattered])
     total = growth[scattered].sum()
-    return bool(total > len(poles) * margin or (growth[~scattered] > margin + shifts).any())
+    return bool(total > len(poles) * margin or (growth[~scattered] > margin + movements).any())
 
 
 def _states(positions: Matrix, velocities: Matrix) -> Matrix:

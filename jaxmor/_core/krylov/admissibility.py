@@ -38,18 +38,21 @@ def mass_solver(pencil: ScaledPencil, system: SecondOrderSystem) -> MassSolver:
             return np.reshape(found, forces.T.shape).T
 
         return MassSolver(solve, True)
-    if singular_mass(system) is not None or (factors := regular_factors(M, pencil.probe())) is None:
+    if (
+        singular_mass(system) is not None
+        or (factors := nonsingular_factors(M, pencil.probe())) is None
+    ):
         return MassSolver(None, False)
     if not M.diagonal().all():
         raise ModelError(
-            "M has zeros on its diagonal, and Krylov projects equations and unknowns alike. "
-            "Reorder the rows of M, D, K and B so that equation i is that of unknown i."
+            "M has zeros on its diagonal, and Krylov projects equations and motions alike. "
+            "Reorder the rows of M, D, K and B so that equation i is that of degree of freedom i."
         )
     definite = pencil.symmetric[0] and factors.negative_eigenvalues() == 0
     return MassSolver(factors.solve, definite)
 
 
-def refuse_lasting_motion(
+def refuse_nondecaying_motion(
     pencil: ScaledPencil, definite_mass: bool, stiffness: Factors, slow: SlowGroup
 ) -> None:
     """Refuses a model that evidently has a motion that does not decay."""
@@ -73,7 +76,7 @@ def _is_stable_when_negated(pencil: ScaledPencil) -> bool:
     return pencil.symmetric[2] and is_definite(-K) and is_definite(-(D + D.T))
 
 
-def regular_factors(A: sp.csr_array, probe: np.ndarray) -> Factors | None:
+def nonsingular_factors(A: sp.csr_array, probe: np.ndarray) -> Factors | None:
     """A's factors, or None if rounding its entries could make it singular."""
     try:
         factors = factorise(A)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 from tqdm import tqdm
 
 from ..._dynamics.modal_matrix import with_damping_matrix
-from ..._dynamics.regular import with_regular_mass
+from ..._dynamics.nonsingular import with_nonsingular_mass
 from ..._errors import ArgumentError, ModelError, SolverError
 from ..._jax import concrete, is_traced, raise_if, warn
 from ..._jax.blas_threads import one_blas_thread
@@ -47,8 +47,8 @@ class Compression(eqx.Module):
     Attributes:
         system: The compressed system, in the coordinates of its undamped modes, lowest first.
             Rigid-body modes lead, and massless ones, with zeros on M's diagonal, come last.
-        basis: x ≈ basis @ q for the compressed system's unknowns q. The row of an unknown that a
-            penalty holds is zero.
+        basis: x ≈ basis @ q for the compressed system's coordinates q. The row of a degree of
+            freedom that a penalty holds is zero.
         left_basis: What the equations are projected on, or None if that is `basis`.
         errors: An estimate of the H2 error of `system` in each channel; 0 in an absent one.
             Rigid-body and other kept motion is left out.
@@ -77,22 +77,23 @@ class Compression(eqx.Module):
         the projected model; beyond the first they need not be near the full model's.
 
         Args:
-            system: A system with as many unknowns as the compressed one had, dense or sparse.
+            system: A system with as many degrees of freedom as the compressed one had, dense or
+                sparse.
 
         Returns:
             The dense system with matrices WᵀMV, WᵀDV, WᵀKV, WᵀB, CV and CvV, where V is `basis`
             and W is `left_basis` or V, and with X0 and V0 in the coordinates of V. It has
-            the rigid-body modes and massless motions of `system`, the latter in a regular form.
+            the rigid-body modes and massless motions of `system`, the latter in a nonsingular form.
 
         Raises:
-            ModelError: If `system` has another number of unknowns, or a force reaches an output at
-                once.
+            ModelError: If `system` has another number of degrees of freedom, or a force reaches an
+                output at once.
         """
         system = as_single(system)
         if system.order != self.basis.shape[0]:
             raise ModelError(
-                f"The system has {system.order} unknowns, but the basis was built for "
-                f"{self.basis.shape[0]}. Compress this system itself."
+                f"The system has {system.order} degrees of freedom, but the basis was built "
+                f"for {self.basis.shape[0]}. Compress this system itself."
             )
         system = bare(system)
         if (constraints := self._constraints) is not None:  # the basis obeys them already
@@ -109,7 +110,7 @@ class Compression(eqx.Module):
             return with_far_masses(small, self._massless, 2 * np.pi * self.band_hz[1])
         masses = np.arange(small.order) < small.order - self._massless
         like = sp.csr_array(np.diag(masses).astype(small.M.dtype))
-        small, substitution = with_regular_mass(with_damping_matrix(small), like)
+        small, substitution = with_nonsingular_mass(with_damping_matrix(small), like)
         feedthrough = substitution is not None and substitution.feedthrough
         return raise_if(small, feedthrough, refusal(Defect.FEEDTHROUGH))
 
@@ -129,8 +130,8 @@ def compress(
     compress outside and call `.project` inside.
 
     Args:
-        system: The system, sparse or dense. Unknowns that a penalty on K's diagonal supports are
-            held at zero.
+        system: The system, sparse or dense. Degrees of freedom that a penalty on K's diagonal
+            supports are held at zero.
         solver: The tolerance and the limits. None is `Krylov()`.
         throw: Whether to raise if the tolerance is not met. If False, that is a warning and the
             result has `converged=False`.
@@ -144,7 +145,7 @@ def compress(
         SolverError: If `solver.max_size` vectors do not reach `solver.tol` and `throw` is set, or
             if B, C or Cv acts on a penalty so large that its rounding hides the response; or if
             the model is large and its stability cannot be shown.
-        ModelError: If a regular M has a zero on its diagonal, if an entry is not finite, or if
+        ModelError: If a nonsingular M has a zero on its diagonal, if an entry is not finite, or if
             `system` is empty.
         UnstableError: If the model is found to have a motion that does not decay.
         ArgumentError: For a batch; under `jit`, `vmap` or a second derivative; if `solver` is not a
@@ -279,7 +280,7 @@ def _known(given: SecondOrderSystem) -> SecondOrderSystem:
             "compression = jm.compress(system) outside, and compression.project(system) inside."
         )
     if system.order == 0:
-        raise ModelError("The system has no unknowns, so there is nothing to compress.")
+        raise ModelError("The system has no degrees of freedom, so there is nothing to compress.")
     if any(leaf.ndim > 2 for leaf in jax.tree.leaves(system)):
         raise ModelError("This is a batch of systems. Compress one, and vmap its `.project`.")
     for defect in Defect:

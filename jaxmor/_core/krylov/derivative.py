@@ -3,7 +3,7 @@
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from ..._jax import first_derivative_only, is_traced, moving_like
+from ..._jax import first_derivative_only, is_traced, straight_through
 from ..._systems.second_order import SecondOrderSystem
 from .galerkin import project_on_basis
 
@@ -31,4 +31,4 @@ def with_derivative(
     projected = project_on_basis(
         eqx.combine(_first_order_only(moving), fixed), V, W, massless, slow
     )
-    return moving_like(small, projected)
+    return straight_through(small, projected)

@@ -7,7 +7,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
 from ..._equations.pencil import multiply
-from ..._jax import compiled, epsilon, lapack, moving_like
+from ..._jax import compiled, epsilon, lapack, straight_through
 from ..._jax.matrices import Matrix
 from ..._systems.damping_forms import with_dampers_only
 from ..._systems.modal_damping import ModalDamping, with_dampers
@@ -31,20 +31,20 @@ def project_on_basis(
     # the plain projection, in directions that break the structure too.
     fixed = stop_gradient(small)
     M, D, K = _structured(fixed, rounding) + (small - fixed)
-    X0, V0, regular = system.X0, system.V0, M
+    X0, V0, nonsingular = system.X0, system.V0, M
     if massless:
         light = jnp.arange(len(M)) >= len(M) - massless
         noise = epsilon(M) ** 0.25 * jnp.diagonal(rounding[0]) / 8 + epsilon(M) ** 0.75 * M[0, 0]
         light &= abs(jnp.diagonal(M)) <= noise
-        M = moving_like(jnp.where(light | light[:, None], 0, M), M)
-        regular = M + jnp.diag(light)
+        M = straight_through(jnp.where(light | light[:, None], 0, M), M)
+        nonsingular = M + jnp.diag(light)
     if X0 is not None:
-        inside = lapack.solve(regular, W.T @ multiply(system.M, X0))
+        inside = lapack.solve(nonsingular, W.T @ multiply(system.M, X0))
         # What the basis misses of a displacement is projected in K's inner product: the output
         # then errs only as far as the adjoint solution does, whatever the damping.
         X0 = inside + _deflection(M, K, W.T @ multiply(system.K, X0 - V @ inside), slow)
     if V0 is not None:
-        V0 = lapack.solve(regular, W.T @ multiply(system.M, V0))
+        V0 = lapack.solve(nonsingular, W.T @ multiply(system.M, V0))
     small = replace(transformed(system, (M, D, K), W.T, V, V.T), X0=X0, V0=V0)
     if not isinstance(system.D, ModalDamping):
         return small

@@ -11,7 +11,7 @@ class Goal(NamedTuple):
     keep_unstable: bool
     edges: tuple[float, float]  # of the band, in radians per unit of time
     accelerations: bool  # whether the outputs are `stacked`
-    any_start: bool  # whether random starts stand in for X0 and V0
+    any_start: bool  # whether random initial conditions stand in for X0 and V0
     assume_stable: bool
 
     @property

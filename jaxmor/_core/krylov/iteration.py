@@ -14,7 +14,7 @@ from ..._structure.slow_group import StiffnessFactors
 from ..._systems.defects import Defect, refusal
 from ..._systems.second_order import SecondOrderSystem
 from ..._systems.structure import SlowGroup
-from .admissibility import refuse_lasting_motion
+from .admissibility import refuse_nondecaying_motion
 from .any_start import InitialLoads
 from .basis import Basis
 from .estimate import Change, compare
@@ -98,7 +98,7 @@ def _rounds(space: "_Space", goal: Goal, bar: tqdm, penalised: bool) -> LastRoun
             errors = 2 * change.rounding + fine.cancellation * change.norms
             return LastRound(basis.vectors, fine, errors, change, True)
         coarse = fine if complete else coarse
-        _refuse_lasting_poles(fine, coarse, scales)
+        _refuse_nondecaying_poles(fine, coarse, scales)
         previous, change = change, compare(fine, coarse, scales, goal, penalised)
         bar.set_postfix_str(f"change {change.excess * tol:.0e}, tol {tol:.0e}", refresh=False)
 
@@ -109,12 +109,16 @@ def _rounds(space: "_Space", goal: Goal, bar: tqdm, penalised: bool) -> LastRoun
         stalled = previous is not None and rate > 0.5 and change.is_rounding
         settled = stalled or tail * change.excess <= 1
         unvisited = [] if complete else space.shifts.unvisited(change)
-        stable = not _lasting_poles(fine, scales).size
+        stable = not _nondecaying_poles(fine, scales).size
         converged = settled and stable and not unvisited and _keep_alike(fine, coarse)
         if converged or fine.size == max_size:
             result = fine
             suffices = converged and (1 + tail) * change.excess <= 1 and basis.turns == turns
-            if suffices and not _lasting_poles(coarse, scales).size and not coarse.unstable.size:
+            if (
+                suffices
+                and not _nondecaying_poles(coarse, scales).size
+                and not coarse.unstable.size
+            ):
                 result, tail = coarse, 1 + tail
             errors = np.where(stable, tail * change.errors + change.rounding, np.inf)
             vectors, due = basis.vectors[: result.size], tuple(unvisited if settled else ())
@@ -144,10 +148,10 @@ class _Space:
         self.limits, mass, stiffness = limits, *_ = find_limits(
             system, pencil, keep_unstable, slow, factors
         )
-        if limits.rigid < pencil.size and not _is_damped(pencil):
+        if limits.slow < pencil.size and not _is_damped(pencil):
             raise refusal(Defect.NO_DAMPING)
-        if limits.rigid < pencil.size and not keep_unstable:
-            refuse_lasting_motion(pencil, mass.definite, stiffness, slow)
+        if limits.slow < pencil.size and not keep_unstable:
+            refuse_nondecaying_motion(pencil, mass.definite, stiffness, slow)
         self.scales = scales = find_scales(pencil, stiffness, limits.elastic, goal.tol)
         proven = is_proven_stable(system, pencil, limits, mass, stiffness, scales.lowest)
         if not (proven or goal.assume_stable or pencil.size <= MOST_POLES_CHECKED):
@@ -188,7 +192,7 @@ class _Space:
         if far is not None:
             # These steps set the massless motion apart from the rest, to rounding.
             self._step(2, 1 / delay, far)
-        if limits.rigid and len(ports.B) and goal.has_band:
+        if limits.slow and len(ports.B) and goal.has_band:
             # A free body has no shift at zero, and a band need not reach down to its static gain.
             modal = isinstance(self._sequences[0], ModalSequence)
             self._step(5 if modal else 10, limits.origin, stiffness)
@@ -287,7 +291,7 @@ def _refuse_a_crawl(progress: list[tuple[int, float]], max_size: int) -> None:
         )
 
 
-def _lasting_poles(surrogate: Surrogate, scales: Scales) -> np.ndarray:
+def _nondecaying_poles(surrogate: Surrogate, scales: Scales) -> np.ndarray:
     """The poles that cannot be told to decay, the worst first."""
     if surrogate.is_dissipative or surrogate.limits.keep_unstable:
         return np.empty(0, complex)
@@ -302,9 +306,9 @@ def _keep_alike(fine: Surrogate, coarse: Surrogate) -> bool:
     return bool((gaps <= 1e-7 * np.abs(fine.unstable)).all())
 
 
-def _refuse_lasting_poles(fine: Surrogate, coarse: Surrogate, scales: Scales) -> None:
+def _refuse_nondecaying_poles(fine: Surrogate, coarse: Surrogate, scales: Scales) -> None:
     """A pole that stays put as the basis grows is the full model's, and not the projection's."""
-    for pole in _lasting_poles(fine, scales):
+    for pole in _nondecaying_poles(fine, scales):
         if np.abs(coarse.poles - pole).min() <= 1e-9 * abs(pole):
             grows = pole.real > max(scales.pole_rounding(abs(pole)), 1e-14 * abs(pole))
             raise refusal(

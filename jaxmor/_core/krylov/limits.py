@@ -13,13 +13,13 @@ from ..._structure.slow_group import StiffnessFactors
 from ..._systems.defects import Defect, refusal
 from ..._systems.second_order import SecondOrderSystem
 from ..._systems.structure import SlowGroup
-from .admissibility import MassSolver, if_nonsingular, mass_solver, regular_factors
+from .admissibility import MassSolver, if_nonsingular, mass_solver, nonsingular_factors
 from .scaled_pencil import ScaledPencil
 
 
 class Limits(NamedTuple):
-    rigid: int
-    shapes: np.ndarray  # rows that span the right and the left rigid-body modes
+    slow: int  # the size of the slow group, which includes the rigid-body modes
+    shapes: np.ndarray  # rows that span the right and the left slow modes
     elastic: float | None  # the lowest frequency above them
     keep_unstable: bool
     null_mass: float | None  # the share of M that is rounding, if M is singular
@@ -46,7 +46,7 @@ def find_limits(
     factors = made.held.pop() if made.held else None
     if not count:
         if factors is None or (pencil.weights != 1).any() or pencil.skew:
-            factors = regular_factors(pencil.K, pencil.probe())
+            factors = nonsingular_factors(pencil.K, pencil.probe())
         else:
             factors = if_nonsingular(pencil.K, factors, pencil.probe())
         if factors is None:
@@ -59,7 +59,7 @@ def find_limits(
     shapes = modes.right.T / pencil.units
     if not (pencil.symmetric[0] and pencil.symmetric[2]):
         shapes = np.vstack([shapes, modes.left.T / (pencil.weights * pencil.units)])
-    limits = limits._replace(rigid=count, shapes=shapes, elastic=modes.elastic**0.5)
+    limits = limits._replace(slow=count, shapes=shapes, elastic=modes.elastic**0.5)
     return limits, mass, factors_at(pencil, limits.origin)
 
 

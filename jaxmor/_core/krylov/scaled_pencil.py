@@ -99,7 +99,7 @@ def _symmetrising_weights(
     """Weights of the equations that make |Aᵢⱼ| and |Aⱼᵢ| alike, as far as weights can.
 
     A one-sided projection is stable for a passive structure only in its symmetric form. M settles
-    the weights of the unknowns that it couples, K those between M's groups, and D the rest.
+    the weights of the DOFs that it couples, K those between M's groups, and D the rest.
     """
     n = len(M.diagonal())
     weights, groups, steepest = np.ones(n), np.arange(n), 0.0
@@ -118,9 +118,9 @@ def _symmetrising_weights(
         laplacian = incidence.T @ sp.diags_array(strength) @ incidence
         labels = connected_components(laplacian, directed=False)[1]
         if np.abs(np.log(ratios * weights[j] / weights[i])).max() > rounding:
-            anchors = np.zeros(len(labels))
-            anchors[np.unique(labels, return_index=True)[1]] = 1.0
-            factors = factorise(laplacian + sp.diags_array(anchors))
+            grounded = np.zeros(len(labels))
+            grounded[np.unique(labels, return_index=True)[1]] = 1.0
+            factors = factorise(laplacian + sp.diags_array(grounded))
             for _ in range(3):  # least squares in logarithms, refined down to rounding
                 misfit = np.log(ratios * weights[j] / weights[i])
                 logs = factors.solve(incidence.T @ (strength * misfit))[groups]

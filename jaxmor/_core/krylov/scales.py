@@ -14,12 +14,12 @@ _EPS = float(np.finfo(float).eps)
 
 class Scales(NamedTuple):
     lowest: float  # about the first natural frequency
-    middle: float  # its geometric mean with that of a typical unknown on its own
+    middle: float  # its geometric mean with that of a typical DOF on its own
     stiffness_rounding: float  # what rounding does to a smooth mode's stiffness
     damping_rounding: float  # and to its damping
     eps: float  # of the type in which the result is stored
     product_type: type  # in which to multiply by K
-    stored_share: float  # of the first mode's stiffness, which float32 entries leave in doubt
+    stored_share: float  # of the first mode's stiffness, which float32 entries leave uncertain
 
     def solver_rounding(self, frequencies: np.ndarray) -> np.ndarray:
         """How far the small eigenvalue problem, inverted about `middle`, may misplace a pole."""

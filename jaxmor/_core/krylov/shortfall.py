@@ -35,7 +35,7 @@ def shortfall(last: LastRound, tol: float) -> str:
         return (
             f"{opening} rounding leaves relative H2 errors of up to {totals}, because B, C or Cv "
             "acts on supports that a penalty on K's diagonal holds. Use a smaller penalty, in K "
-            "and in B or C alike, or eliminate the supported unknowns."
+            "and in B or C alike, or eliminate the supported degrees of freedom."
         )
     output, column = change.worst
     ports = last.surrogate.ports

@@ -22,7 +22,7 @@ def skew_errors(
         (np.diag(A)[:, None] for A in surrogate.matrices),
         surrogate.ports,
     )
-    elastic = np.arange(len(m))[:, None] >= surrogate.limits.rigid
+    elastic = np.arange(len(m))[:, None] >= surrogate.limits.slow
     omega, weights, _ = quadrature_nodes(surrogate.poles, goal)
     owners, squares = np.repeat(np.arange(3), list(map(len, (B, X0, V0)))), np.zeros(3)
     for at in np.array_split(np.arange(len(omega)), 1 + len(omega) // _NODES_AT_ONCE):

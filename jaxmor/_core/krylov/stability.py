@@ -18,12 +18,12 @@ from .admissibility import MassSolver
 from .limits import Limits
 from .scaled_pencil import ScaledPencil
 
-MOST_POLES_CHECKED = 2048  # unknowns, whose poles take about a minute on two cores
+MOST_POLES_CHECKED = 2048  # DOFs, whose poles take about a minute on two cores
 UNKNOWN_STABILITY = SolverError(
     "The full model may be unstable, and a compression would not show it: M, D and K do not prove "
-    f"that every motion loses energy, and over {MOST_POLES_CHECKED} unknowns its poles are not "
-    "computed. Check for follower forces, negative damping and negative stiffness. If you know "
-    "that nothing grows, but for what is kept, give solver=jm.Krylov(assume_stable=True) "
+    f"that every motion loses energy, and over {MOST_POLES_CHECKED} degrees of freedom its poles "
+    "are not computed. Check for follower forces, negative damping and negative stiffness. If you "
+    "know that nothing grows, but for what is kept, give solver=jm.Krylov(assume_stable=True) "
     "(--assume-stable)."
 )
 
@@ -104,7 +104,7 @@ def refuse_growing_poles(system: SecondOrderSystem, limits: Limits, kept: np.nda
     with jax.ensure_compile_time_eval():
         poles = np.asarray(system.poles())
     eps, poles = np.finfo(poles.dtype).eps, poles[np.isfinite(poles)]
-    poles = poles[np.argsort(abs(poles))][2 * limits.rigid :]
+    poles = poles[np.argsort(abs(poles))][2 * limits.slow :]
     rounding = eps**0.5 * abs(poles) + 16 * eps * abs(poles).max(initial=0)
     for pole in np.sort(poles[np.real(poles) > rounding])[::-1]:
         where = f"a pole at {pole.real:.3g} ± {abs(pole.imag):.6g}i"

@@ -66,10 +66,10 @@ class Surrogate:
         M, D, K = basis.projected(size)
         energies, mass = np.abs(np.diag(K)), symmetrised(M)
         modes, stiffness, self.massless = _modes(mass, symmetrised(K), scales, limits.null_mass)
-        heavy, rigid = size - self.massless, slice(limits.rigid)
-        if stiffness is not None and limits.rigid:  # they lead, even those of negative stiffness
+        heavy, slow = size - self.massless, slice(limits.slow)
+        if stiffness is not None and limits.slow:  # they lead, even those of negative stiffness
             ranks = np.argsort(np.argsort(np.abs(stiffness[:heavy])))
-            order = np.append(np.argsort(ranks >= limits.rigid, stable=True), range(heavy, size))
+            order = np.append(np.argsort(ranks >= limits.slow, stable=True), range(heavy, size))
             modes, stiffness = modes[:, order.astype(int)], stiffness[order.astype(int)]
         if stiffness is None:
             duals = modes
@@ -78,7 +78,7 @@ class Surrogate:
             duals = la.inv(modes).T if self.massless else mass @ modes
             if pencil.symmetric[2]:  # a count that the user gave must stay plausible
                 most = _RIGID_STIFFNESS * scales.lowest**2
-                stiffness[rigid] = stiffness[rigid].clip(-most, most)
+                stiffness[slow] = stiffness[slow].clip(-most, most)
             M, K = (_turned_skew(A, modes) for A in (M, K))
             M, K = M + np.diag(np.arange(size) < heavy), K + np.diag(stiffness)
             D = D if pencil.rayleigh else modes.T @ D @ modes
@@ -92,7 +92,7 @@ class Surrogate:
         if pencil.ratios is not None:
             if stiffness is None:
                 raise refusal(Defect.UNSTABLE, "M or K is not positive semidefinite.")
-            elastic = slice(limits.rigid, heavy)
+            elastic = slice(limits.slow, heavy)
             self.rates[elastic] = pencil.ratios.rates(np.sqrt(abs(stiffness[elastic])))
         self.matrices = _, D, _ = M, self.dampers + np.diag(self.rates), K
         self.size, self.modes, self._frequency = size, modes, frequency
@@ -107,7 +107,7 @@ class Surrogate:
             self.ports = self.ports._replace(V0=np.linalg.lstsq(M, momenta.T, _ROUNDING)[0].T)
         if initial is not None:
             loads = InitialLoads(*(modes.T @ (vectors @ columns) for columns in initial))
-            X0, V0 = loads.coordinates(M, K, limits.rigid, scales.lowest)
+            X0, V0 = loads.coordinates(M, K, limits.slow, scales.lowest)
             self.ports = self.ports._replace(X0=X0.T, V0=V0.T)
         if self.massless:
             self._tidy_massless_ports(ports)
@@ -121,7 +121,7 @@ class Surrogate:
         k, d = np.abs(np.diag(K)), np.abs(np.diag(D))
         widths = np.maximum(np.minimum(k, d * np.sqrt(k)), _LEAST_WIDTH * k + np.finfo(float).tiny)
         cancelled = (energies @ modes**2 - _ORDINARY_CANCELLATION * k).clip(0)
-        cancelled[rigid] = 0
+        cancelled[slow] = 0
         self.cancellation = float((np.finfo(float).eps * cancelled / widths).max())
 
     def _tidy_massless_ports(self, given: PortRows) -> None:
@@ -150,7 +150,7 @@ class Surrogate:
             return np.empty(0, complex)
         if not self.is_modal:
             return self._triangular.unstable
-        poles = self._modal_poles.reshape(2, -1)[:, self.limits.rigid :]
+        poles = self._modal_poles.reshape(2, -1)[:, self.limits.slow :]
         return poles[self._lasts(poles)]
 
     @cached_property
@@ -165,7 +165,7 @@ class Surrogate:
     @cached_property
     def _offsets(self) -> np.ndarray:
         """How far each mode of a modal system is moved."""
-        kept = np.arange(self.size) < self.limits.rigid
+        kept = np.arange(self.size) < self.limits.slow
         if self.limits.keep_unstable:
             kept |= self._lasts(self._modal_poles).reshape(2, -1).any(axis=0)
         return kept * self._scales.lowest
@@ -214,7 +214,7 @@ class Surrogate:
         scales = np.append(np.sqrt(np.abs(np.diag(self.matrices[2])) + least), np.ones(self.size))
         form = InvertedSchur(self.matrices, self._frequency, scales)
         poles, sizes = form.poles, np.abs(form.poles)
-        beyond = np.append(np.sort(sizes), np.inf)[2 * limits.rigid]
+        beyond = np.append(np.sort(sizes), np.inf)[2 * limits.slow]
         slow = sizes < min(_BELOW * beyond, lowest)
         unstable = self._lasts(poles) & ~slow & limits.keep_unstable
         form.split_off(slow | unstable, lowest)

@@ -188,7 +188,7 @@ class RitzSpace:
         return grams
 
     def _rigid_cutoff(self) -> float:
-        """The squared frequency up to which modes are rigid. Only some of those are excited."""
+        """The eigenvalue up to which modes are rigid. Only some of those are excited."""
         if self._cutoff is None and self._rigid:
             self._cutoff = self._gap_above(self._rigid)
         return -np.inf if self._cutoff is None else self._cutoff
@@ -198,15 +198,19 @@ class RitzSpace:
         n, scales = len(self._front), self._shifted.scales
         basis, before = self._new_basis(min(n, 64 * (count + 1))), np.inf
         block = scales * np.random.default_rng(0).standard_normal((n, count + 1))
-        squares = np.zeros(0)
+        eigenvalues = np.zeros(0)
         while (block := _added(basis, self._solve(self._M @ block))).size:
             mass = basis.vectors @ (self._M @ basis.vectors.T)
-            squares = _ritz_values(mass, np.eye(len(mass)) - self._shift * mass, self._shift)[0]
-            if len(squares) > count:
-                if squares[count] > 0.99 * before:
+            eigenvalues = _ritz_values(mass, np.eye(len(mass)) - self._shift * mass, self._shift)[0]
+            if len(eigenvalues) > count:
+                if eigenvalues[count] > 0.99 * before:
                     break
-                before = squares[count]
-        return (squares[count - 1] + squares[count]) / 2 if len(squares) > count else np.inf
+                before = eigenvalues[count]
+        return (
+            (eigenvalues[count - 1] + eigenvalues[count]) / 2
+            if len(eigenvalues) > count
+            else np.inf
+        )
 
 
 def _added(basis: EnergyBasis, block: Block) -> Block:

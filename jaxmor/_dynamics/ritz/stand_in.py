@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._equations.pencil import multiply
-from ..._jax import compiled, is_traced, memory_limit, moving_like
+from ..._jax import compiled, is_traced, memory_limit, straight_through
 from ..._jax.matrices import Matrix, is_sparse, to_dense, to_scipy
 from ..._systems.labels import with_fields
 from ..._systems.modal_damping import ModalDamping, with_dampers
@@ -116,7 +116,7 @@ def _in_modes(
     rows = jnp.asarray(modes.shapes).T @ basis.vectors
     values = jnp.diag(masses), jnp.diag(stiffnesses), modes.dampers
     M, K, dampers = (
-        value if A is None else moving_like(value, _between(rows, A))
+        value if A is None else straight_through(value, _between(rows, A))
         for value, A in zip(values, moving, strict=True)
     )
     roots = jnp.sqrt(masses)

@@ -11,7 +11,7 @@ from ..._dynamics.standard_form import column_frequencies, interleave
 from ..._equations.balancing import cuts_a_tie
 from ..._equations.scaling import power_of_two
 from ..._gramians.norms import ObservedCore
-from ..._jax import compiled, concrete, either, epsilon, moving_like, warn
+from ..._jax import compiled, concrete, either, epsilon, straight_through, warn
 from ..._jax.matrices import to_dense
 from ..._systems.channels import DRIVE_NAMES, one_by_one
 from ..._systems.second_order import SecondOrderSystem, output_matrices, replace
@@ -194,5 +194,5 @@ def _lifted(
     S, T = either(balanced, 2 * [jnp.eye(len(S), dtype=S.dtype)], [S / scales.T, scales * T])
     starts = one_by_one(T @ first.starts, observed.core.states.starts)
     moving = StateSpace(T @ first.A @ S, first.C @ S, starts)
-    states = moving_like(either(balanced, moving, state_space(model, frequencies)), moving)
+    states = straight_through(either(balanced, moving, state_space(model, frequencies)), moving)
     return Lifted(states, V @ S)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 
 from ..._jax import batch_any, compiled, is_traced
 from ..._systems.channels import DRIVE_NAMES
-from ..._systems.second_order import output_count, replace, some_unknowns
+from ..._systems.second_order import output_count, replace, some_coordinates
 from ..condensed_form import condensed
 from ..problem import Problem
 from ..rounding import phase_risk
@@ -86,7 +86,7 @@ def _uncoupled(problem: Problem) -> Iterator[Problem]:
     ends = np.cumsum(problem.orders).tolist()
     for own, order, end, wanted in zip(DRIVE_NAMES, problem.orders, ends, moved, strict=True):
         if order and wanted:
-            system = some_unknowns(problem.system, slice(end - order, end))
+            system = some_coordinates(problem.system, slice(end - order, end))
             # A gradient keeps the zero B, for the reason that `run._with_zero_input` gives.
             kept = (own, "B") if problem.differentiated else (own,)
             others = {name: None for name in DRIVE_NAMES if name not in kept}

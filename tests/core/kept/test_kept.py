@@ -122,7 +122,7 @@ def test_a_soft_suspension_is_elastic_unless_the_count_says_otherwise():
     np.testing.assert_allclose(told.norms, jm.h2_norms(structure("free")), 1e-4)
     with pytest.raises(jm.ModelError, match="rigid_modes does not fit"):
         jm.h2_norms(structure("undamped", rigid_modes=1))
-    with pytest.raises(jm.ArgumentError, match="only 8 unknowns"):
+    with pytest.raises(jm.ArgumentError, match="only 8 degrees of freedom"):
         changed(hung, rigid_modes=9)
 
 

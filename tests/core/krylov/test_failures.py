@@ -155,7 +155,7 @@ def test_bad_arguments_are_named():
         jm.compress(full, jm.Krylov(max_size=2))
     with pytest.raises(jm.ArgumentError, match="first steps"):
         jm.compress(jm.examples.block(10, free=True), jm.Krylov(max_size=16), band_hz=(0, 900))
-    with pytest.raises(jm.ModelError, match="has 5 unknowns"):
+    with pytest.raises(jm.ModelError, match="has 5 degrees of freedom"):
         jm.compress(full).project(jm.examples.chain(5))
     with pytest.raises(jm.ModelError, match="X0 has NaN"):
         jax.grad(lambda a: jm.compress(full.with_initial(X0=a * full.X0)).errors.input)(np.nan)

@@ -1,4 +1,4 @@
-"""The unknowns that hold the kept poles in a reduced model, on the host.
+"""The coordinates that hold the kept poles in a reduced model, on the host.
 
 A projection keeps a pole and its residue if its bases span the pole's right and left shapes.
 """
@@ -14,29 +14,29 @@ from .subspaces import Dynamics, Matrix, Subspaces
 Either: TypeAlias = Any  # made by NumPy here, and a JAX array from then on
 
 
-class Holding(NamedTuple):
+class RetainedBases(NamedTuple):
     """Bases with Wᵀ V = I. The rigid-body modes come first."""
 
     V: Either
     W: Either
     of_right: Either  # V changes as the positions of X do, times this
     of_left: Either  # and W as the velocities of Y
-    start_inverse: Either  # a left inverse of the map from a displacement in V to kept states
-    others: Either  # the unknowns, those first that best complete the bases
+    initial_inverse: Either  # a left inverse of the map from a displacement in V to kept states
+    others: Either  # the coordinates, those first that best complete the bases
     left_rank: Either  # how many columns of W the left shapes need
 
 
-class Alone(NamedTuple):
+class Realisation(NamedTuple):
     """A second-order form of the kept poles with no other visible one."""
 
     D: Either
     K: Either
     correction: Either  # from a residual of that form to changes of K and D, stacked
-    start_inverse: Either
-    turn: Either  # from these unknowns to those of the bases; rigid displacements lead here too
+    initial_inverse: Either
+    turn: Either  # from these coordinates to those of the bases; rigid displacements lead here too
 
 
-def holding(dynamics: Dynamics, found: Subspaces, mass: Matrix) -> Holding:
+def retained_bases(dynamics: Dynamics, found: Subspaces, mass: Matrix) -> RetainedBases:
     """`mass` takes a right basis to the left one that equals it in the user's coordinates."""
     _, _, frequencies, right, left, *_ = dynamics
     shapes, duals = found.X[::2] / frequencies[:, None], found.Y[1::2]
@@ -59,17 +59,19 @@ def holding(dynamics: Dynamics, found: Subspaces, mass: Matrix) -> Holding:
         V, dual = la.solve_triangular(root, V.T, trans=1).T, dual @ root.T
     W = dual
     of_right, of_left = (la.pinv(A, rtol=found.noise / 2) @ B for A, B in ((shapes, V), (duals, W)))
-    starts = (frequencies[:, None] * found.Y[::2]).T @ V
-    return Holding(V, W, of_right, of_left, _inverse(starts), _completing_order(V, W), left_rank)
+    initial = (frequencies[:, None] * found.Y[::2]).T @ V
+    return RetainedBases(
+        V, W, of_right, of_left, _inverse(initial), _completing_order(V, W), left_rank
+    )
 
 
-def alone(dynamics: Dynamics, found: Subspaces, held: Holding) -> Alone:
-    """Unknowns q for which the kept state is (A F + F D) q + F q', with A = `found.matrix`.
+def realisation_of(dynamics: Dynamics, found: Subspaces, bases: RetainedBases) -> Realisation:
+    """Coordinates q for which the kept state is (A F + F D) q + F q', with A = `found.matrix`.
 
     Any further pole is unseen, and is moved far to the left by the rows of D that are free.
     """
-    A, F = found.matrix, found.Y[1::2].T @ held.V
-    (U, values, Vt), rank, size = la.svd(F), held.left_rank, F.shape[1]
+    A, F = found.matrix, found.Y[1::2].T @ bases.V
+    (U, values, Vt), rank, size = la.svd(F), bases.left_rank, F.shape[1]
     moving = U[:, rank:].T @ A
     fixed = la.svd(moving @ F)[2][: len(A) - rank] if rank < len(A) else Vt[:0]
     fixed = fixed.T @ fixed
@@ -80,13 +82,13 @@ def alone(dynamics: Dynamics, found: Subspaces, held: Holding) -> Alone:
     positions = A @ F + F @ D
     K = -Vt[:rank].T / values[:rank] @ U[:, :rank].T @ A @ positions
     K += rate**2 / 8 * Vt[rank:].T @ Vt[rank:]
-    displaced = found.Y[::2].T @ (dynamics.frequencies[:, None] * held.V[:, : len(dynamics.drift)])
+    displaced = found.Y[::2].T @ (dynamics.frequencies[:, None] * bases.V[:, : len(dynamics.drift)])
     turn = np.linalg.qr(_inverse(positions) @ displaced, "complete")[0]
     turn *= np.where(np.diagonal(turn) < 0, -1, 1)
     D, K, F, positions = turn.T @ D @ turn, turn.T @ K @ turn, F @ turn, positions @ turn
     correction = _inverse(np.hstack([F, A @ F / rate]), columns=False)
     correction[size:] /= rate
-    return Alone(D, K, correction, _inverse(positions), turn)
+    return Realisation(D, K, correction, _inverse(positions), turn)
 
 
 def _inverse(A: Matrix, columns: bool = True) -> Matrix:

@@ -1,4 +1,4 @@
-"""A system with a singular M as one with a regular M and the same response."""
+"""A system with a singular M as one with a nonsingular M and the same response."""
 
 import scipy.sparse as sp
 
@@ -7,10 +7,12 @@ from .._systems.second_order import SecondOrderSystem, output_matrices, replace
 from .massless import Matrices, Substitution, substituted
 from .modal_matrix import with_damping_matrix
 
-Regular = tuple[SecondOrderSystem, Substitution | None]
+Nonsingular = tuple[SecondOrderSystem, Substitution | None]
 
 
-def with_regular_mass(system: SecondOrderSystem, like: sp.csr_array | None = None) -> Regular:
+def with_nonsingular_mass(
+    system: SecondOrderSystem, like: sp.csr_array | None = None
+) -> Nonsingular:
     """The system itself unless M is known to be singular, or is singular `like` this matrix."""
     if (like := singular_mass(system) if like is None else like) is None:
         return system, None

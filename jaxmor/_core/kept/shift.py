@@ -1,4 +1,4 @@
-"""Springs that hold the rigid-body modes, and leave all others as they are."""
+"""A shift of the slow modes: springs that hold them, and leave all other modes as they are."""
 
 from typing import NamedTuple
 
@@ -16,19 +16,19 @@ from ..._structure.scales import typical_eigenvalue
 from ..._systems.second_order import SecondOrderSystem
 from ..._systems.structure import SlowGroup
 
-Shapes = Float[Array, "n rigid"]
+Shapes = Float[Array, "n slow"]
 
 
-class Anchor(NamedTuple):
-    """K + forces · (frequency² - stiffness - drift) · momentaᵀ is regular."""
+class ModalShift(NamedTuple):
+    """K + forces · (frequency² - stiffness - drift) · momentaᵀ is nonsingular."""
 
     right: Shapes
     left: Shapes
     forces: Shapes  # M right
     momenta: Shapes  # Mᵀ left
-    stiffness: Float[Array, "rigid rigid"]  # what rounding left of K on them
-    damping: Float[Array, "rigid rigid"]  # the same of D, where it can be told from true damping
-    drift: Float[Array, "rigid rigid"]  # what K has on them that is no rounding
+    stiffness: Float[Array, "slow slow"]  # what rounding left of K on them
+    damping: Float[Array, "slow slow"]  # the same of D, where it can be told from true damping
+    drift: Float[Array, "slow slow"]  # what K has on them that is no rounding
     frequency: Float[Array, ""]  # below the elastic modes
     slack: Float[Array, ""]  # the size of `stiffness`
     slack_in_damping: Float[Array, ""]  # how much of that may still be in D
@@ -36,22 +36,22 @@ class Anchor(NamedTuple):
     plausible: Bool[Array, ""]
 
 
-def anchor_of(system: SecondOrderSystem, slow: SlowGroup) -> Anchor:
+def shift_of(system: SecondOrderSystem, slow: SlowGroup) -> ModalShift:
     n, dtype, count = system.order, system.M.dtype, slow.size
     shapes = [*4 * [(n, count)], *3 * [(count, count)], *4 * [()]]
-    like = Anchor._make([*(np.zeros(shape, dtype) for shape in shapes), np.array(True)])
+    like = ModalShift._make([*(np.zeros(shape, dtype) for shape in shapes), np.array(True)])
     if not count:
         return jax.tree.map(jax.device_put, like)
 
-    def find(*matrices: Matrix) -> Anchor:
-        return _anchor(*map(to_scipy, matrices), slow=slow, digits=system.digits)
+    def find(*matrices: Matrix) -> ModalShift:
+        return _modal_shift(*map(to_scipy, matrices), slow=slow, digits=system.digits)
 
     return with_values(find, like, system.M, system.D, system.K)
 
 
-def _anchor(
+def _modal_shift(
     M: sp.csr_array, D: sp.csr_array, K: sp.csr_array, *, slow: SlowGroup, digits: int | None
-) -> Anchor:
+) -> ModalShift:
     right, left, stiffness, drift, elastic, plausible = slowest_modes(M, K, slow, digits)
     slack, own_rounding, fit = np.linalg.norm(stiffness, 2), 0.0, (0.0, 0.0)
     if np.isfinite(D.data).all() and plausible:
@@ -67,7 +67,7 @@ def _anchor(
         damping = U * (rates * (rates <= least) * (slow.rigid > 0)) @ Vt
     shapes = right, left, M @ right, M.T @ left
     sizes = frequency, slack, slack * (fit is None), own_rounding
-    return Anchor._make([*shapes, stiffness, damping, drift, *sizes, plausible])
+    return ModalShift._make([*shapes, stiffness, damping, drift, *sizes, plausible])
 
 
 def _is_widespread(D: sp.csr_array) -> bool:
