@@ -19,9 +19,10 @@ from .._systems.second_order import SecondOrderSystem, replace
 from .._systems.split import parts
 from .files import say
 
-_MOST_FOR_POLES = 600  # DOFs
-_MOST_ROWS, _MOST_ROWS_IN_A_BAND = 10, 20
+_MOST_FOR_POLES = 600  # DOFs; beyond, the poles take too long for a table that nobody asked for
+_MOST_ROWS, _MOST_ROWS_IN_A_BAND = 10, 20  # a table that fits a screen
 _NEAR = 0.05  # of a frequency, for a reduced mode to stand beside it
+_COST_UNITS = 2**30  # whole ones, to which the costs of pairing are rounded; their sums stay exact
 
 
 class Pair(NamedTuple):
@@ -100,6 +101,6 @@ def _partners(full: Float[np.ndarray, " a"], reduced: Float[np.ndarray, " b"]) -
     gaps = abs(reduced / full[:, None] - 1)
     # scipy.optimize does this too, but takes a tenth of the run to import. Whole numbers keep
     # rounding from making this search circle, and a zero would be no edge.
-    costs = 1 + np.round(2**30 * np.sqrt(np.minimum(gaps, _NEAR)))
+    costs = 1 + np.round(_COST_UNITS * np.sqrt(np.minimum(gaps, _NEAR)))
     rows, columns = min_weight_full_bipartite_matching(csr_array(costs))
     return {int(i): int(j) for i, j in zip(rows, columns, strict=True) if gaps[i, j] < _NEAR}

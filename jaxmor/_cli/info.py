@@ -30,7 +30,7 @@ from .files import as_system, read, say
 from .frequencies import elastic_modes
 from .options import in_shell_terms
 
-_FREQUENCIES = 6
+_FREQUENCIES = 6  # so many fit on a line
 
 
 def run(options: Info) -> None:

@@ -27,6 +27,8 @@ from .._systems.channels import Channels, column_counts, side_by_side
 from .state_space import StateSpace
 
 _GRAIN = 32  # poles, so that similar bands share their compiled code
+_ROUNDINGS = 32  # units in the last place of a response's terms: a margin for their sum
+_WORKING_COPIES = 16  # numbers held for each state, node and column, roughly
 
 _first_order_only = first_derivative_only(
     "In a band there are first derivatives only: its quadrature is not exact for a second. Take "
@@ -48,7 +50,7 @@ class Response(NamedTuple):
 
     @property
     def rounding(self) -> Harmonics:
-        return abs(self.lacking) + 32 * epsilon(self.sizes) * self.sizes
+        return abs(self.lacking) + _ROUNDINGS * epsilon(self.sizes) * self.sizes
 
 
 class Factorised(NamedTuple):
@@ -168,7 +170,7 @@ _resolvent = compiled()(Resolvent.of)
 def _require_memory(states: StateSpace, nodes: int) -> None:
     columns = max(len(states.C), sum(column_counts(states.starts)))
     require_memory(
-        16 * len(states.A) * nodes * columns * states.A.dtype.itemsize,
+        _WORKING_COPIES * len(states.A) * nodes * columns * states.A.dtype.itemsize,
         f"The responses of {len(states.A) // 2} coordinates over the band",
         "Use fewer inputs, outputs and initial vectors, or a narrower band.",
     )

@@ -17,6 +17,9 @@ from .._systems.defects import Defect, first_defect
 from .kept.modes import Kept
 from .kept.separate import Keeping, separate
 
+# Roughly how many matrices of the first-order size a dense solve holds at once.
+_WORKING_MATRICES, _SIGN_FUNCTION_MATRICES = 24, 56
+
 
 class Decomposed(NamedTuple):
     form: StandardForm
@@ -26,9 +29,9 @@ class Decomposed(NamedTuple):
 
 
 def require_dense_memory(M: Matrix, solver: AbstractSolver | None) -> None:
-    first_order_matrices = 56 if isinstance(solver, SignFunction) else 24
+    matrices = _SIGN_FUNCTION_MATRICES if isinstance(solver, SignFunction) else _WORKING_MATRICES
     require_memory(
-        first_order_matrices * (2 * M.shape[0]) ** 2 * M.dtype.itemsize,
+        matrices * (2 * M.shape[0]) ** 2 * M.dtype.itemsize,
         f"A dense solver on {M.shape[0]} degrees of freedom",
         "Give M, D and K as sparse matrices, and use solver=jm.Krylov() or jm.compress(system).",
     )

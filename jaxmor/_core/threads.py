@@ -14,7 +14,7 @@ from .._jax.blas_threads import one_blas_thread
 
 T = TypeVar("T")
 
-_THREADED_ABOVE = 400
+_THREADED_ABOVE = 400  # rows; empirical: the work grows with their cube, the spinning does not
 
 
 def with_threads_for(size: int, work: Callable[..., T], *arguments: object) -> T:

@@ -15,6 +15,8 @@ from .._systems.second_order import SecondOrderSystem, has_sparse, output_matric
 from .acceleration import MASSLESS_ACCELERATION, force_weights, state_outputs
 from .modal_matrix import with_damping_matrix
 
+_ROUNDINGS = 16  # units in the last place of its terms, up to which a feedthrough is rounding
+
 
 def first_order_form(system: SecondOrderSystem) -> FirstOrder:
     system = obeying_its_ties(system)
@@ -46,5 +48,7 @@ def _outputs_of_state(system: SecondOrderSystem, D: Matrix) -> tuple[Array, Arra
             "Ca passes the input straight to the output, by Ca M⁻¹ B, and first_order() has no "
             "such term. Use jm.to_scipy_signal or jm.to_control, whose models have one."
         )
-        W = raise_if(W, abs(W @ system.B) > 16 * epsilon(W) * (abs(W) @ abs(system.B)), error)
+        W = raise_if(
+            W, abs(W @ system.B) > _ROUNDINGS * epsilon(W) * (abs(W) @ abs(system.B)), error
+        )
     return state_outputs(W, D, system.K, *output_matrices(system))

@@ -15,6 +15,8 @@ from .._systems.second_order import SecondOrderSystem, bare, output_matrices
 from .._systems.split import System, as_single
 from .modal_matrix import with_damping_matrix
 
+_WORKING_MATRICES = 16  # n by n, roughly: A is four, and the solve and the stacking copy it
+
 _SINGULAR = ModelError(
     "M is singular, so the system has no form z' = A z + B u. Take its massless degrees of "
     "freedom out with jm.condense, or reduce it first."
@@ -38,7 +40,7 @@ def explicit_form(system: System) -> ExplicitForm:
     system = obeying_its_ties(as_single(system))
     n = system.order
     require_memory(
-        16 * n**2 * system.M.dtype.itemsize,
+        _WORKING_MATRICES * n**2 * system.M.dtype.itemsize,
         f"The dense state-space form of {n} degrees of freedom",
         "Reduce the system first.",
     )

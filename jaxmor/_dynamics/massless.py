@@ -22,7 +22,17 @@ from .._structure.mass import has_singular_mass, null_level
 from .coordinates import Square
 
 _MOST_STEPS = 6  # a constraint in K takes four
-_TRACED_STEPS = 2
+_TRACED_STEPS = 2  # where the count is hidden: enough for any massless DOF on a spring
+# A typical time scale over τ, as a power of eps: if M's null vectors are DOFs, and if they are not.
+_ALIGNED_POWER, _OBLIQUE_POWER = -0.2, -0.08
+_TAU_RATIO = 0.618  # from step to step; no round number, so that their poles stay apart
+# The level of a null mass after the first step: this share of M's, or else so many roundings.
+_LATER_LEVEL, _LATER_ROUNDINGS = 1e-3, 512
+_NULL_MARGIN = 4  # on that level, as the roundings of a row's entries add up
+_STEEPEST = 0.375  # the share of the digits that projecting along the static shapes may cost
+# A feedthrough is rounding below this multiple of M's level, or this share of its terms.
+_FEEDTHROUGH_MARGIN, _LEAST_FEEDTHROUGH = 10, 1e-9
+_SLIGHT_SKEW = 1e-2  # of that tolerance: dropping a skew part changes the model, so it is stricter
 
 
 class Matrices(NamedTuple):
@@ -55,23 +65,27 @@ def substituted(
     rows, columns = (abs(M).sum(axis=axis) > 0 for axis in (1, 0))
     aligned = rows.sum() == columns.sum() and not has_singular_mass(M[rows][:, columns], digits)
     time_scale_ratio, level = (
-        epsilon(system.M) ** (-0.2 if aligned else -0.08),
+        epsilon(system.M) ** (_ALIGNED_POWER if aligned else _OBLIQUE_POWER),
         null_level(M, digits),
     )
     pencil, steps = _scaled(system, time_scale_ratio), []
     while len(steps) < _MOST_STEPS:
         # Later steps see the rounding of M only through D, and much reduced.
-        least = level if not steps else max(1e-3 * level, 512 * epsilon(system.M))
-        stepped, count = _step(pencil, 0.618 ** len(steps), least)
+        least = (
+            level if not steps else max(_LATER_LEVEL * level, _LATER_ROUNDINGS * epsilon(system.M))
+        )
+        stepped, count = _step(pencil, _TAU_RATIO ** len(steps), least)
         remaining = concrete(count)
         if np.asarray(len(steps) == _TRACED_STEPS if remaining is None else remaining == 0):
             break
         pencil = stepped
-        steps.append((-(0.618 ** -len(steps)) / pencil.tau, count))
+        steps.append((-(_TAU_RATIO ** -len(steps)) / pencil.tau, count))
     if not steps:
         return system, None
     poles, counts = map(jnp.stack, zip(*steps, strict=True))
-    nonsingular, feedthrough, units = _finished(system, pencil, max(10 * level, 1e-9))
+    nonsingular, feedthrough, units = _finished(
+        system, pencil, max(_FEEDTHROUGH_MARGIN * level, _LEAST_FEEDTHROUGH)
+    )
     return nonsingular, Substitution(feedthrough, units, poles, counts)
 
 
@@ -114,7 +128,7 @@ def _step(pencil: _Pencil, tau: float, least: float) -> tuple[_Pencil, Int[Array
     """The pencil after one substitution, and the dimension of the null space that it took."""
     M, D, K = pencil[:3]
     U, values, Vt = lapack.svd(lax.stop_gradient(jnp.nan_to_num(M)))
-    null = values <= 4 * least
+    null = values <= _NULL_MARGIN * least
     inverse = Vt.T * jnp.where(null, 0, 1 / values) @ U.T
     # These corrections are nothing but a derivative: the null space turns as M changes.
     Z, Y = Vt.T * null, U * null
@@ -126,7 +140,7 @@ def _step(pencil: _Pencil, tau: float, least: float) -> tuple[_Pencil, Int[Array
     pivot = forces @ Z + jnp.diag(~null) * jnp.max(abs(lax.stop_gradient(forces)))
     fixed = lax.stop_gradient(pivot)
     pivot_inverse = lapack.inv(fixed)
-    steep = jnp.max(abs(pivot_inverse @ lax.stop_gradient(forces))) > epsilon(M) ** -0.375
+    steep = jnp.max(abs(pivot_inverse @ lax.stop_gradient(forces))) > epsilon(M) ** -_STEEPEST
     static = ~is_singular(fixed, pivot_inverse) & ~steep
     N = Z @ jnp.where(static, lapack.solve(jnp.where(static, pivot, eye), forces), Vt)
 
@@ -181,5 +195,5 @@ def _as_symmetric_as(A: Square, given: Matrix, tolerance: float) -> Square:
     """Without the skew part that rounding alone has added to a symmetric matrix."""
     fixed, given = lax.stop_gradient((A, to_dense(given)))
     roots, skew = jnp.sqrt(abs(jnp.diagonal(fixed))), (fixed - fixed.T) / 2
-    slight = (abs(skew) <= 1e-2 * tolerance * roots[:, None] * roots).all()
+    slight = (abs(skew) <= _SLIGHT_SKEW * tolerance * roots[:, None] * roots).all()
     return A - jnp.where(slight & (given == given.T).all(), skew, 0)

@@ -26,6 +26,9 @@ from .._systems.second_order import SecondOrderSystem, replace
 from .coordinates import Square
 from .spectrum import PAIR_ERRORS, WholeSpectrum, whole_spectrum
 
+_WORKING_MATRICES = 16  # n by n and in float64, roughly, for the whole spectrum
+_HEADROOM = 4  # below the largest number, so that sums of eigenvalues stay finite
+
 _fixed_modes = refusing_derivatives(
     "With ModalDamping, M and K have first derivatives only. Take differences of the gradient, or "
     "give D as a matrix."
@@ -44,7 +47,7 @@ def _damping_matrix(system: SecondOrderSystem, D: ModalDamping) -> Matrix:
     M, K, digits = system.M, system.K, system.digits
     n, dtype = M.shape[0], np.dtype(M.dtype)
     require_memory(
-        16 * 8 * n * n,
+        _WORKING_MATRICES * 8 * n * n,
         f"The dense matrix of ModalDamping, for {n} degrees of freedom,",
         "Reduce the sparse model in a band first: jm.reduce(system, method, band_hz=(0, high)).",
     )
@@ -54,7 +57,7 @@ def _damping_matrix(system: SecondOrderSystem, D: ModalDamping) -> Matrix:
 
         def find(M: Matrix, K: Matrix) -> tuple[WholeSpectrum, int]:
             spectrum, fault = whole_spectrum(to_scipy(M), to_scipy(K), rigid, digits)
-            most = np.finfo(dtype).max / 4  # a penalty's may not fit in float32
+            most = np.finfo(dtype).max / _HEADROOM  # a penalty's may not fit in float32
             return spectrum._replace(eigenvalues=spectrum.eigenvalues.clip(-most, most)), fault
 
         spectrum, fault = with_values(find, like, M, K)

@@ -14,11 +14,13 @@ from .massless import Matrices, Substitution, substituted
 from .modal_matrix import with_damping_matrix
 from .standard_form import standard_form, state_matrix
 
+_WORKING_MATRICES = 32  # n by n, roughly, for the standard form and the eigenvalue problem
+
 
 def system_poles(system: SecondOrderSystem) -> Complex[Array, " poles"]:
     n, dtype = system.order, jnp.result_type(system.M.dtype, 1j)
     require_memory(
-        32 * n**2 * system.M.dtype.itemsize,
+        _WORKING_MATRICES * n**2 * system.M.dtype.itemsize,
         f"Finding all poles of a system with {n} degrees of freedom",
         "jm.compress(system).system.poles() gives those that shape its response.",
     )

@@ -32,6 +32,8 @@ from .coordinates import (
     singular_directions,
 )
 
+_CANCELLED_DIGITS = 0.625  # the share that K may lose to cancellation before it gets finer products
+
 
 class StandardForm(NamedTuple):
     """x = T q, and the equations are multiplied by L = (MT)⁻¹.
@@ -86,7 +88,7 @@ def standard_form(
     # them. LAPACK keeps them apart if each part's DOFs, and later its modes, are adjacent.
     labels = component_labels((mass != 0) | (damping != 0) | (stiffness != 0))
     scaled = [jnp.where(found[Defect.SINGULAR_M], eye, A) for A in scaled]
-    cancels = entry_condition(stiffness, inverses[1]) > epsilon(eye) ** -0.625
+    cancels = entry_condition(stiffness, inverses[1]) > epsilon(eye) ** -_CANCELLED_DIGITS
     nearly_singular = batch_any(cancels)
     if modal:
         find = partial(modal_coordinates, nearly_singular=nearly_singular)

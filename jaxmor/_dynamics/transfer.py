@@ -31,6 +31,8 @@ from .ritz.stand_in import all_dense, takes_ritz_modes
 from .ritz.transfer import TRANSFER_ERRORS, known_response, stand_in_at
 
 _CHUNK_ENTRIES = 2**20  # of the dense matrices that are factorised together
+_RTOL, _SINGLE_RTOL = 1e-8, 1e-4  # about half the digits of float64, and of float32
+_LEAST_RTOL, _MOST_RTOL = 1e-12, 0.1  # below lies rounding, and above not one digit is right
 
 
 def transfer_function(
@@ -99,9 +101,9 @@ def transfer_function(
 
 def _checked_tolerance(rtol: float | None, system: SecondOrderSystem) -> float:
     if rtol is None:
-        return 1e-8 if system.M.dtype == np.float64 else 1e-4
+        return _RTOL if system.M.dtype == np.float64 else _SINGLE_RTOL
     value = None if is_traced(rtol) else real_array("rtol", rtol, np.dtype(float))
-    if value is None or value.ndim or not 1e-12 <= value <= 0.1:
+    if value is None or value.ndim or not _LEAST_RTOL <= value <= _MOST_RTOL:
         raise ArgumentError("rtol must be one number from 1e-12 to 0.1, known before tracing.")
     return float(value)
 

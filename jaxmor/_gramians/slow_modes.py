@@ -19,7 +19,11 @@ from .norms import ObservedCore
 T = TypeVar("T")
 
 _GAP = 100  # to the next frequency
-_MOST_MODES = 6
+_MOST_MODES = 6  # as many as a body on soft mounts has
+# A mode lingers outside these damping ratios. Overdamped by the second, it creeps as long.
+_LIGHT, _OVERDAMPED = 0.1, 5
+_RIDGE = 0.75  # as a power of eps: above the Gramian's rounding, and too small to hide a mode
+_OWNED = 0.99  # of a squared norm, which leaves the rest a tenth of the norm
 _MESSAGE = (
     f"Nearly all of a norm belongs to lightly damped motion that is over {_GAP} times slower than "
     "the rest, so relative errors and tol say nothing of the rest. To keep it exactly and reduce "
@@ -52,7 +56,7 @@ def _owned_by_slow_modes(observed: ObservedCore) -> Bool[Array, ""]:
     gaps &= (counts > 0) & (counts <= _MOST_MODES)
     slow = core.frequencies <= jnp.max(jnp.where(gaps, rising[:-1], 0))
     ratios = abs(diagonal_of(core.states.A)[1::2]) / (2 * core.frequencies)
-    lingering = slow & ((ratios < 0.1) | (ratios > 5))  # overdamped, it creeps as long
+    lingering = slow & ((ratios < _LIGHT) | (ratios > _OVERDAMPED))
 
     starts, owners = side_by_side(core.states.starts)
     first = jnp.argsort(core.frequencies)[: _MOST_MODES + kept_slow]
@@ -62,7 +66,7 @@ def _owned_by_slow_modes(observed: ObservedCore) -> Bool[Array, ""]:
     # What an initial condition in those states alone could cancel of each response.
     own, shared = chosen.T @ Q @ chosen, chosen.T @ Q @ dual.into(starts)
     sizes = diagonal_of(own)
-    ridge = jnp.where(sizes > 0, epsilon(Q) ** 0.75 * sizes, 1)
+    ridge = jnp.where(sizes > 0, epsilon(Q) ** _RIDGE * sizes, 1)
     cancelled = jnp.sum(shared * lapack.solve(own + jnp.diag(ridge), shared), axis=0)
-    owned = (owners.astype(Q.dtype) @ cancelled > 0.99 * jnp.stack(norms) ** 2).any()
+    owned = (owners.astype(Q.dtype) @ cancelled > _OWNED * jnp.stack(norms) ** 2).any()
     return owned & lingering.any() & (core.defect == 0)

@@ -51,6 +51,7 @@ _AXES = {
     "formula_index": 0,
 }
 _FLAGS = ("stable", "differentiable")
+_MERGED_SLACK = 1e-4  # of D's largest entry: wide enough for float32, and an edit still shows
 
 
 def save(path: str | os.PathLike[str], x: Saved | Parametric) -> None:
@@ -201,7 +202,7 @@ def _are_blocks(merged: SecondOrderSystem, model: SplitSystem) -> bool:
     )
     # Different ratios are merged as the matrices that they stand for, which machines round apart.
     computed = any(isinstance(part.D, ModalDamping) for part in parts(model))
-    slack = {"D": 1e-4 * abs(b["D"]).max()} if computed and "D" in b else {}
+    slack = {"D": _MERGED_SLACK * abs(b["D"]).max()} if computed and "D" in b else {}
     return a.keys() == b.keys() and all(
         a[k].shape == b[k].shape and not (abs(a[k] - b[k]) > slack.get(k, 0)).sum() for k in a
     )

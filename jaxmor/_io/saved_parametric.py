@@ -36,7 +36,8 @@ from .variables import Matrices
 
 Parametric: TypeAlias = ParametricSystem | ParametricReduction
 
-_MOST_OPERANDS = 3
+_MOST_OPERANDS = 3  # of any of the `OPERATIONS`, and so the width of a saved table
+_CHECKED_DESIGNS = 8  # at which a table must give its coefficients, which is a cheap check
 
 
 def parametric_variables(x: Parametric) -> tuple[np.dtype, Matrices, Matrices]:
@@ -77,7 +78,9 @@ def read_parametric(variables: Matrices, dtype: np.dtype) -> Parametric:
 
 
 def _family_variables(family: ParametricSystem, prefix: str, box: Box) -> Matrices:
-    designs = [box.design(point) for point in box.sample(np.random.default_rng(0), 8)]
+    designs = [
+        box.design(point) for point in box.sample(np.random.default_rng(0), _CHECKED_DESIGNS)
+    ]
     found: Matrices = {}
     for name, matrix in varying_matrices(family).items():
         found |= {f"{name}_{index}": term for index, term in enumerate(terms_of(matrix))}

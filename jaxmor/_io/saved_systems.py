@@ -17,6 +17,8 @@ from .variables import Matrices
 
 _OLD_MARK = 0.7390851332151607  # those releases gave a slave this Kᵢᵢ/Mᵢᵢ, times a power of two
 _MODAL = {"damping_ratio": "ratio", "damping_hertz": "hertz", "dampers": "dampers"}
+# Units in the last place by which the mark may be off, and a slave's row of K from that of M.
+_MARK_ROUNDINGS, _ROW_ROUNDINGS = 4, 16
 
 
 def system_variables(system: SecondOrderSystem, prefix: str) -> Matrices:
@@ -80,9 +82,9 @@ def _marked_ties(M: sp.csr_array, K: sp.csr_array) -> sp.csr_array:
     eps = np.finfo(M.dtype).eps
     with np.errstate(all="ignore"):
         ratios = K.diagonal().astype(float) / M.diagonal()
-        places = np.flatnonzero(abs(np.frexp(ratios)[0] - _OLD_MARK) <= 4 * eps)
+        places = np.flatnonzero(abs(np.frexp(ratios)[0] - _OLD_MARK) <= _MARK_ROUNDINGS * eps)
     gaps = abs(K[places] - sp.diags_array(ratios[places]) @ M[places]).sum(axis=1)
-    return M[places[gaps <= 16 * eps * abs(K[places]).sum(axis=1)]]
+    return M[places[gaps <= _ROW_ROUNDINGS * eps * abs(K[places]).sum(axis=1)]]
 
 
 def read_damping(

@@ -20,7 +20,7 @@ _QUICK_COMPILATION = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 2,
 }
-_SMALL_SIZE = 140
+_SMALL_SIZE = 140  # the longest axis; empirical, as it trades time to compile against time to run
 
 _home: Any = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
 trace_state = _home.get_opaque_trace_state

@@ -22,7 +22,11 @@ from .._systems.structure import SlowGroup
 from .result import Modes
 from .wanted import Wanted
 
-_MOST_DOFS = 2000
+_MOST_DOFS = 2000  # the dense search for all poles grows with their cube
+_BELOW_ELASTIC = 4  # a complex pole within half the first elastic frequency is a rigid-body mode's
+_NUDGE = 1e-14  # of a row's terms: just above rounding, so that the pencil at a pole has factors
+_INVERSE_ITERATIONS = 3  # one nearly suffices at a known pole, and the others are cheap
+_TINY = 1e-150  # in the place of a zero mass, to divide by
 
 
 def damped_modes(system: SecondOrderSystem, wanted: Wanted) -> Modes:
@@ -46,7 +50,9 @@ def damped_modes(system: SecondOrderSystem, wanted: Wanted) -> Modes:
             slowest_modes(M, K, SlowGroup.of_rigid(rigid), known.digits),
             values[order[: 2 * rigid]],
         )
-        listed[: 2 * rigid] &= (np.imag(slowest) != 0) & (abs(slowest) ** 2 > found.elastic / 4)
+        listed[: 2 * rigid] &= (np.imag(slowest) != 0) & (
+            abs(slowest) ** 2 > found.elastic / _BELOW_ELASTIC
+        )
         shapes = found.right
     order = order[listed]
     chosen = wanted.choose(np.append(np.zeros(rigid), abs(values[order]) / (2 * np.pi)))
@@ -54,7 +60,7 @@ def damped_modes(system: SecondOrderSystem, wanted: Wanted) -> Modes:
     zeros, random = jnp.zeros(shapes.shape[1], system.M.dtype), np.random.default_rng(0)
     shapes = np.column_stack([shapes, *(_shape(M, D, K, s, random) for s in values[order])])
     shapes = shapes / shapes[abs(shapes).argmax(axis=0), np.arange(len(chosen))]
-    shapes /= np.sqrt(abs(np.sum(shapes.conj() * (M @ shapes), axis=0))).clip(1e-150)
+    shapes /= np.sqrt(abs(np.sum(shapes.conj() * (M @ shapes), axis=0))).clip(_TINY)
     shapes = shapes if constraints is None else constraints.T @ shapes
     sizes = abs(poles[order])
     ratios = -poles[order].real / jnp.where(sizes > 0, sizes, 1)
@@ -68,10 +74,10 @@ def _shape(
     """By inverse iteration. Each copy of a repeated pole has its own start, and so shape."""
     s = complex(pole)
     sizes = (abs(s) ** 2 * abs(M) + abs(s) * abs(D) + abs(K)).sum(axis=1)
-    nudge = sp.diags_array(np.where(sizes > 0, 1e-14 * sizes, 1))  # empty rows are held
+    nudge = sp.diags_array(np.where(sizes > 0, _NUDGE * sizes, 1))  # empty rows are held
     factors = factorise(s * s * M + s * D + K + nudge)
     shape = random.standard_normal(len(sizes)).astype(complex)
-    for _ in range(3):
+    for _ in range(_INVERSE_ITERATIONS):
         shape = factors.solve((2 * s * M + D) @ shape if s else M @ shape)
         shape /= abs(shape).max() or 1
     return shape

@@ -15,19 +15,25 @@ from .undamped import is_reciprocal
 from .wanted import Wanted
 
 _ALL_POLES_UP_TO = 300  # DOFs; beyond that the frequencies come from the reduced model
+_REFUSED_BEYOND = 10  # times as many DOFs, where the dense poles cost too much for a picture
+# Each point costs a factorisation, so a model beyond this many DOFs gets the coarse grid.
+_POINTS, _FEW_POINTS, _COARSE_BEYOND = 400, 60, 10_000
+_OVERHANG = 5  # the factor by which the grid passes the extreme poles, to show the asymptotes
+_LEAST_SPAN, _MOST_SPAN = 10, 1e7  # from one to seven decades stay legible
+_SHARP = 10  # frequency over decay rate: a peak with less than 10% damping gets its own point
 _Poles = Complex[np.ndarray, " poles"]
 
 
 def frequency_grid(systems: list[SecondOrderSystem], band: Band | None) -> Float[np.ndarray, " k"]:
     """For a full system and perhaps a reduced one: over the band, or else around the poles."""
-    count = 400 if systems[0].order <= 10_000 else 60  # each point costs a factorisation
+    count = _POINTS if systems[0].order <= _COARSE_BEYOND else _FEW_POINTS
     low, high = angular_edges(band)
     poles = _poles(systems, band if high < np.inf else None, count // 2)
     sizes = abs(poles[poles != 0]) if poles.any() else np.array([1.0 if high == np.inf else high])
     if high == np.inf:
-        high = max(min(5 * sizes.max(), 1e7 * sizes.min()), 10 * low)
-    low = low or min(sizes.min() / 5, high / 10)
-    peaks = np.imag(poles)[np.imag(poles) > 10 * abs(np.real(poles))]
+        high = max(min(_OVERHANG * sizes.max(), _MOST_SPAN * sizes.min()), _LEAST_SPAN * low)
+    low = low or min(sizes.min() / _OVERHANG, high / _LEAST_SPAN)
+    peaks = np.imag(poles)[np.imag(poles) > _SHARP * abs(np.real(poles))]
     peaks = peaks[(peaks > low) & (peaks < high)][: count // 2]
     return np.unique(np.r_[np.geomspace(low, high, count), peaks])
 
@@ -38,7 +44,7 @@ def _poles(systems: list[SecondOrderSystem], band: Band | None, most: int) -> _P
     source = full if full.order <= _ALL_POLES_UP_TO else smallest
     if band is not None and source.order > _ALL_POLES_UP_TO:
         return _undamped(source, band, most)
-    if source.order > 10 * _ALL_POLES_UP_TO:
+    if source.order > _REFUSED_BEYOND * _ALL_POLES_UP_TO:
         raise ArgumentError(
             "For a system this large give the frequencies w, a band_hz, or a reduced model."
         )

@@ -19,7 +19,7 @@ from .result import Modes
 from .undamped import structure_modes
 from .wanted import Wanted
 
-USUAL_COUNT = 10
+USUAL_COUNT = 10  # a short table, which passes a free body's six rigid-body modes
 
 
 def modes(

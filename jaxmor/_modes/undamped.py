@@ -31,9 +31,16 @@ from .wanted import Wanted
 _Shapes = Float[np.ndarray, "n k"]
 _Eigenvalues = Float[np.ndarray, " k"]
 
-_DENSE_UP_TO = 400  # DOFs
+_DENSE_UP_TO = 400  # DOFs; so few make a dense solve cheap, and it needs no search
 _MILD_PENALTY = 1e6  # times the rest of its row, which no element's diagonal reaches
 _NEAR = 100  # times the rounding, or the least gap, within which the analysis is asked
+_ORDINARY_ONE_IN = 20  # rows, at least, for the ordinary ones to be a fair sample
+_DENSE_FILL = 0.2  # the share of K's entries from which sparse factors save little
+_SPARSE_ONE_IN = 8  # of all modes, beyond which Lanczos is expected to lose to a dense solve
+_DENSE_BYTES = 80  # for each entry of K: some ten matrices in float64
+_EDGE = 1.00001  # times the eigenvalue at a band's edge, so that a mode on it is counted
+_MORE_MODES = 7  # to ask for at least: a free body's six, and the first elastic one
+_NO_SHARE = 1e-16  # float64's rounding of the flexibility that a load's rigid part could have
 
 
 class _Found(NamedTuple):
@@ -70,7 +77,7 @@ def structure_modes(system: SecondOrderSystem, wanted: Wanted) -> Modes:
         total = parts.sum(axis=0) + rest(loads)
         # A load that only accelerates a free body leaves nothing but rounding to share out.
         elastic = np.where(eigenvalues == 0, np.inf, abs(eigenvalues)).min(initial=np.inf)
-        least = 1e-16 * np.sum((shapes[:, eigenvalues == 0].T @ loads) ** 2, axis=0) / elastic
+        least = _NO_SHARE * np.sum((shapes[:, eigenvalues == 0].T @ loads) ** 2, axis=0) / elastic
         total = np.where(total > least, total, np.inf)
         return parts[chosen] / np.where(ports[multipliers].any(axis=0), np.nan, total)
 
@@ -107,7 +114,9 @@ def _find(system: SecondOrderSystem, wanted: Wanted) -> _Found:
     # Powers of two free the matrices of their units, and round nothing.
     # Most rows may be held by penalties too mild to eliminate.
     ordinary = K.diagonal() <= _MILD_PENALTY * abs(K - sp.diags_array(K.diagonal())).sum(axis=1)
-    sample = (A[ordinary][:, ordinary] if n / 20 < ordinary.sum() < n else A for A in (M, K))
+    sample = (
+        A[ordinary][:, ordinary] if n / _ORDINARY_ONE_IN < ordinary.sum() < n else A for A in (M, K)
+    )
     unit = np.ldexp(1.0, np.frexp(typical_eigenvalue(*sample))[1])
     sizes = abs(K.diagonal()).astype(float) + unit * M.diagonal()
     scales = np.ldexp(1.0, -(np.frexp(sizes)[1] // 2))[:, None]
@@ -120,10 +129,12 @@ def _find(system: SecondOrderSystem, wanted: Wanted) -> _Found:
         )
 
     found = None
-    if n > _DENSE_UP_TO and K.nnz < 0.2 * n * n:
+    if n > _DENSE_UP_TO and K.nnz < _DENSE_FILL * n * n:
         found = _lowest(mass, stiffness, relative_rounding(K, digits), wanted, unit, settled)
     if found is None:
-        require_memory(80 * n * n, f"Finding all modes of {n} degrees of freedom", "Ask for fewer.")
+        require_memory(
+            _DENSE_BYTES * n * n, f"Finding all modes of {n} degrees of freedom", "Ask for fewer."
+        )
         eigenvalues, shapes, massless = all_modes(
             mass.toarray(), stiffness.toarray(), null_level(M, digits)
         )
@@ -145,19 +156,19 @@ def _lowest(
     """Those asked for, and on to the first elastic one. None if a dense solve does better."""
     n, (low, high) = len(M.diagonal()), wanted.band or (0, np.inf)
     count = n if wanted.count is None else wanted.count
-    if high == np.inf and 8 * count > n:
+    if high == np.inf and _SPARSE_ONE_IN * count > n:
         return None
     search, slow = SparseModes(M, K, rounding), None
 
     def up_to(hertz: float) -> int:
         """Or a few more: rounding blurs the edge, and all that lies below the shift."""
-        return search.count_below(max(1.00001 * (2 * np.pi * hertz) ** 2 / unit, search.shift))
+        return search.count_below(max(_EDGE * (2 * np.pi * hertz) ** 2 / unit, search.shift))
 
     if low and wanted.count is not None:
         count += up_to(low)
     if high < np.inf:
         count = max(1, min(count, up_to(high)))
-    while 8 * count <= n:
+    while _SPARSE_ONE_IN * count <= n:
         eigenvalues, shapes = search.lowest(count)
         exhausted = len(eigenvalues) < count
         if slow is None and (exhausted or eigenvalues[-1] > search.shift):
@@ -165,7 +176,7 @@ def _lowest(
         if slow is not None and (exhausted or len(slow) < count):
             eigenvalues = _with_slowest(eigenvalues, slow)
             return _Found(eigenvalues, shapes, lambda loads, X=shapes: search.flexibility(loads, X))
-        count = max(count + 7, 2 * count if slow is None else len(slow) + 1)
+        count = max(count + _MORE_MODES, 2 * count if slow is None else len(slow) + 1)
     return None
 
 

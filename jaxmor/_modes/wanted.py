@@ -8,6 +8,8 @@ from jaxtyping import Float, Int
 from .._errors import ArgumentError
 from .._systems.band import Band
 
+_EDGE = 1e-9  # the share by which rounding may move a frequency past a band's edge
+
 
 @dataclass(frozen=True)
 class Wanted:
@@ -20,7 +22,7 @@ class Wanted:
     def choose(self, hertz: Float[np.ndarray, " found"]) -> Int[np.ndarray, " chosen"]:
         """From rising frequencies. One that rounding has moved past an edge is still inside."""
         low, high = self.band or (0, np.inf)
-        inside = (np.maximum(hertz, 0) >= low * (1 - 1e-9)) & (hertz <= high * (1 + 1e-9))
+        inside = (np.maximum(hertz, 0) >= low * (1 - _EDGE)) & (hertz <= high * (1 + _EDGE))
         chosen = np.flatnonzero(inside)[: self.count]
         if self.exact and len(chosen) != self.count:
             raise ArgumentError(

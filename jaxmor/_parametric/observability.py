@@ -29,7 +29,8 @@ from .dense import DenseSystem, gram_root
 from .full import frequencies_of, require_finite_norms, reworded
 from .response import FrequencyResponse
 
-_DEFAULT_TOL = {"float64": 1e-6, "float32": 1e-4}
+_DEFAULT_TOL = {"float64": 1e-6, "float32": 1e-4}  # trades accuracy against the basis's size
+_WORKING_COPIES = 3  # of a restriction, roughly, in `unit_norms`
 
 
 class Observability(eqx.Module):
@@ -100,7 +101,9 @@ class Observability(eqx.Module):
         """
         size = self._restrictions[0].nbytes
         require_memory(
-            3 * size, "The norms of all degrees of freedom", "Sweep over `norms` instead."
+            _WORKING_COPIES * size,
+            "The norms of all degrees of freedom",
+            "Sweep over `norms` instead.",
         )
         pairs = zip(self._factors[1:], self._restrictions, strict=True)
         displaced, moving = (jnp.linalg.norm(_product(F, R), axis=0) for F, R in pairs)

@@ -21,6 +21,10 @@ from .._systems.validation import OUTPUT_NAMES
 from .dense import INITIAL_NAMES, SQUARE_NAMES, DenseSystem, Factors, Terms
 from .snapshots import Snapshots, dominant
 
+_ROUNDINGS = 32  # units in the last place that assembly and scaling leave of an exact symmetry
+_SHIFT = 0.77  # of the lowest eigenvalue; no round number, so that it cancels no negative one
+_BASIS_COPIES = 3  # held at once while it grows, roughly
+
 Rows = Float[np.ndarray, "count n"]
 
 
@@ -52,7 +56,7 @@ class Space:
                 self.square[name] = [scaled_matrix(A, self._weights, self.units) for A in terms]
             else:
                 self.thin[name] = self._as_rows(name, terms_of(matrix))
-        rounding = 32 * pencil.eps
+        rounding = _ROUNDINGS * pencil.eps
         self._signs = {
             name: [_symmetry_sign(A, rounding) for A in terms]
             for name, terms in self.square.items()
@@ -83,7 +87,7 @@ class Space:
     def add(self, rows: Rows) -> None:
         new, done = orthonormalise(rows, self.rows), len(self.rows)
         require_memory(
-            3 * 8 * (done + len(new)) * len(self.units),
+            _BASIS_COPIES * 8 * (done + len(new)) * len(self.units),
             f"A basis of {done + len(new):,} vectors of size {len(self.units):,}",
             "Raise tol, or narrow the box or the band.",
         )
@@ -104,7 +108,7 @@ class Space:
     def stiffness(self, factors: Factors, lowest: float) -> ShiftedStiffness:
         """One design's, at full size, with some of its mass so that a free body has one too."""
         M, K = (symmetric_part(weighted_terms(factors[k], self.square[k])) for k in "MK")
-        return ShiftedStiffness.of(M, K, 0.77 * lowest**2)
+        return ShiftedStiffness.of(M, K, _SHIFT * lowest**2)
 
     def has_only_energies(self, factors: Factors) -> bool:
         """Whether M and K are symmetric, and no row of theirs is a constraint."""

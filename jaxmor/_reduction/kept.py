@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._core import Core
 from .._core.kept.modes import Kept
+from .._core.kept.subspaces import POLE_ROUNDINGS
 from .._core.model_states import ModelStates
 from .._core.state_space import state_space
 from .._dynamics.coordinates import Square
@@ -19,6 +20,13 @@ from .._systems.second_order import SecondOrderSystem, replace, transformed
 from .formulas.abstract import Basis
 
 _SAME_PART = 0.375  # the power of eps to which two models' kept responses must agree
+_UNSEEN_PART = 0.75  # or to this power of the whole's sizes, where the kept part is all rounding
+# A model's slow modes may have this multiple of the stiffness that the core's lost, and this power
+# of eps times the shift's. More is a true spring.
+_SLACK_MARGIN, _LEAST_SLACK = 16, 0.625
+# Where the responses are compared, in units of the kept poles' rate and off the axes, where poles
+# lie. The slower point shows the drift of a free body, and the faster one the rest.
+_POINTS = [0.03 + 0.04j, 3 + 4j]
 
 
 class KeptModel(NamedTuple):
@@ -54,7 +62,7 @@ def without_drift(
     slow, held = index < kept.slow, index < kept.held
     across, beside = held != held[:, None], held | held[:, None]
     sizes = jnp.outer(*(jnp.linalg.norm(lax.stop_gradient(x), axis=0) for x in (W, V)))
-    slight = beside & (abs(D) <= 256 * epsilon(D) * kept.shift * sizes)
+    slight = beside & (abs(D) <= POLE_ROUNDINGS * epsilon(D) * kept.shift * sizes)
     pushed = (slow | slow[:, None]) & ~(kept.drifts & slow & slow[:, None])
     zeros = beside & (index != index[:, None]), slight | across & ~kept.coupled, pushed
     M, D, K = (
@@ -132,8 +140,7 @@ def shares_kept_part(core: Core, kept: Kept, states: ModelStates | None) -> Bool
     own, eps = kept.poles.own_part(whole), epsilon(whole.A)
     rate = jnp.max(abs(kept.poles.stand_in))
     rate = jnp.where(rate > 0, rate, 1)  # traced code may have found nothing to keep
-    # The slower point shows the drift of a free body, and the faster one the rest.
-    points = rate * jnp.array([0.03 + 0.04j, 3 + 4j], jnp.result_type(rate, 1j))
+    points = rate * jnp.array(_POINTS, jnp.result_type(rate, 1j))
     tolerance = eps**_SAME_PART
 
     def resolvents(A: Array) -> Array:
@@ -151,9 +158,11 @@ def shares_kept_part(core: Core, kept: Kept, states: ModelStates | None) -> Bool
         seen = jnp.max(abs(whole.C) @ abs(kept.poles.X), axis=1, keepdims=True)
         driven = jnp.max(abs(kept.poles.Y.T) @ abs(given), axis=0)
         floor = jnp.max(abs(whole.C), axis=1, keepdims=True) * jnp.max(abs(given), 0)
-        return (abs(difference) <= reach * (tolerance * seen * driven + eps**0.75 * floor)).all()
+        return (
+            abs(difference) <= reach * (tolerance * seen * driven + eps**_UNSEEN_PART * floor)
+        ).all()
 
-    rigid_enough = slack <= 16 * kept.slack + eps**0.625 * kept.shift**2
+    rigid_enough = slack <= _SLACK_MARGIN * kept.slack + eps**_LEAST_SLACK * kept.shift**2
     return jnp.stack(Channels(*map(agrees, range(3)))) & rigid_enough
 
 

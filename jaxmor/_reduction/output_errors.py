@@ -28,6 +28,10 @@ from .band_errors import band_differences
 from .error_gramian import ROUNDINGS
 from .error_system import Lifted, fitted_lift
 
+# As a power of eps: the least squared norm of an output, beside its scale. Less is rounding, and
+# would make a relative error of nothing large.
+_LEAST_SQUARED_NORM = 1.5
+
 OutputErrors = Channels[Float[Array, " outputs"]]
 
 
@@ -88,7 +92,7 @@ def _relative(
     whole, norm, missed = (jnp.stack(each)[:, None] for each in (errors, norms, lost))
     # The channel's error bounds each output's, and is resolved further.
     each = jnp.minimum(safe_sqrt(jnp.stack(squares)), whole)
-    sizes = safe_sqrt(jnp.maximum(own_norms, epsilon(scales) ** 1.5 * scales))
+    sizes = safe_sqrt(jnp.maximum(own_norms, epsilon(scales) ** _LEAST_SQUARED_NORM * scales))
     # A compression holds each output to its own norm.
     relative = _quotient(each, sizes) + _quotient(missed, norm) * (sizes > 0)
     return Channels(*jnp.where(whole < jnp.inf, relative, jnp.inf))

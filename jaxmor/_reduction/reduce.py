@@ -47,6 +47,8 @@ _FAILURES = (
 # First-order balanced truncation is always stable, and fails only for its static gain.
 _OUT_OF_REACH = ArgumentError(RESULTS[Named.static_gain_out_of_reach])
 _STATIC_FAILURES = (*DEFECT_ERRORS, *4 * [_OUT_OF_REACH], _ORDER_TOO_LOW)
+# As a power of eps, beside the shift's eigenvalue: rounding moves a double zero by its square root.
+_ZERO_EIGENVALUE = 0.4
 _TIE = (
     "The order cuts between two equal singular values, where the reduced model has no "
     "derivative. Take an order that keeps both or neither."
@@ -226,7 +228,10 @@ def _without_stiffness(K: Matrix, kept: Kept) -> int:
         return 0
     block = to_numpy(K)[: int(known[0]), : int(known[0])]
     return int(
-        np.sum(abs(np.linalg.eigvals(block)) <= epsilon(block) ** 0.4 * float(known[1]) ** 2)
+        np.sum(
+            abs(np.linalg.eigvals(block))
+            <= epsilon(block) ** _ZERO_EIGENVALUE * float(known[1]) ** 2
+        )
     )
 
 

@@ -23,6 +23,10 @@ from .._systems.second_order import SecondOrderSystem
 
 _MOST_CLEANED = 1500  # DOFs, for a dense decomposition
 _DAMPED_AWAY = 256  # a step times a growing pole, from which Radau's method shrinks it
+# M is cleaned if its entries are rounded beyond the first share. Float64's SVD leaves the second.
+_WORTH_CLEANING, _CLEANED = 1e-12, 1e-14
+_NULL_MARGIN = 4  # on the level of a null mass, as the roundings of a row's entries add up
+_LUMPED = 1.01  # a row's sum over its diagonal entry, up to which its mass counts as lumped
 
 
 class _NullMass(NamedTuple):
@@ -80,11 +84,13 @@ def _null_mass(M: sp.csr_array, digits: int | None, clean: bool) -> _NullMass:
     if not rows.any() or not has_singular_mass(square, digits):
         return _NullMass(None, np.zeros(len(rows)))
     noise, level = None, relative_rounding(M, digits)
-    if clean and level > 1e-12 and M.dtype == np.float64 and len(rows) <= _MOST_CLEANED:
-        noise, level = np.zeros((len(rows), len(rows))), 1e-14
-        noise[np.ix_(rows, columns)] = _along_null_vectors(block, 4 * null_level(M, digits))
+    if clean and level > _WORTH_CLEANING and M.dtype == np.float64 and len(rows) <= _MOST_CLEANED:
+        noise, level = np.zeros((len(rows), len(rows))), _CLEANED
+        noise[np.ix_(rows, columns)] = _along_null_vectors(
+            block, _NULL_MARGIN * null_level(M, digits)
+        )
     # A lumped mass is part of no null vector.
-    shared = sizes.sum(axis=1) > 1.01 * sizes.diagonal()
+    shared = sizes.sum(axis=1) > _LUMPED * sizes.diagonal()
     return _NullMass(noise, level * shared * sizes.diagonal())
 
 

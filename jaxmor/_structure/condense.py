@@ -31,6 +31,9 @@ from .self_contained import obeying_its_ties
 
 # Past this share of nonzero entries, the result is stored dense.
 _DENSE_FILL = 0.25
+_EQUILIBRATIONS = 12  # Ruiz's sweeps; the scales only have to be about right
+_SINGULAR = 0.1  # the condition number times eps, from which not one digit of a solve is sure
+_SOLVE_BYTES, _FILL_BYTES = 64, 32  # for each entry of the packed solve and of the fill, roughly
 _NO_NEED = "There is no need to condense: jm.reduce and jm.simulate take the model as it is."
 
 
@@ -158,7 +161,7 @@ class _Inverse(NamedTuple):
         rows, columns, scaled = np.ones(n), np.ones(n), matrix
         if not n:
             return cls(None, rows, columns, rows)
-        for _ in range(12):  # Ruiz's equilibration
+        for _ in range(_EQUILIBRATIONS):
             row_sums, column_sums = abs(scaled).sum(axis=1), abs(scaled).sum(axis=0)
             if not (row_sums.all() and column_sums.all()):
                 return None
@@ -170,7 +173,7 @@ class _Inverse(NamedTuple):
             return None
         solves: Any = {"matvec": lu.solve, "rmatvec": lambda b: lu.solve(b, "T"), "dtype": float}
         condition: Any = onenormest(LinearOperator((n, n), **solves), t=1)
-        if not condition * eps < 0.1:
+        if not condition * eps < _SINGULAR:
             return None
         return cls(lu, rows, columns, connected_components(matrix != 0, directed=False)[1])
 
@@ -190,7 +193,8 @@ class _Inverse(NamedTuple):
         slot = np.arange(len(pairs)) - first[group]
         width = slot.max(initial=0) + 1
         require_memory(
-            64 * n * width + 32 * float(np.sum(np.bincount(group).astype(float) ** 2)),
+            _SOLVE_BYTES * n * width
+            + _FILL_BYTES * float(np.sum(np.bincount(group).astype(float) ** 2)),
             f"Condensing {n} massless degrees of freedom, which couples up to {width} others "
             "densely,",
             _NO_NEED,

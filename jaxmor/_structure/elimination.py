@@ -24,10 +24,16 @@ _THRESHOLD = 0.1  # of its row's largest entry, which a pivot must reach
 _MOST_GROWTH = 1e3  # of T's entries, beyond which the largest entry is taken as each pivot
 _MARGIN = 3  # times the rounding, up to which a remainder is zero
 _CANCELLED = 1e-3  # but only if it is also this far below its terms
-_NEARLY_REDUNDANT = 1e-6  # of a row, if no more is left
+_NEARLY_REDUNDANT = 1e-6  # of a row: if cancellation leaves no more, the user is warned
 _FEWEST_DIGITS = 6  # shorter numbers were typed, and are exact
 _COMPUTED = 32 * float(np.finfo(float).eps)  # of a coefficient that a few operations made
 _LONG = 48  # rows of this length are quicker as arrays
+_FEW_ROWS = 8  # so few do not repay making the arrays
+_DENSE_ONE_IN = 8  # columns, at least, that a row must fill for the arrays to be worth their zeros
+_EXACT_DIGITS = 15  # from so many on, a number was not rounded for print
+_TRAILING_ZEROS = 2  # by which a rounded number may look shorter than the others
+_ARRAY_BYTES, _DICT_BYTES = 48.0, 200.0  # for each entry, roughly, with its temporaries
+_FIRST_CHECK = 10**6  # entries, below which memory is not worth asking about
 
 
 class Slaves(NamedTuple):
@@ -88,8 +94,10 @@ def coefficient_rounding(G: sp.csr_array) -> sp.csr_array:
     rounding, long = np.zeros(len(sizes)), np.sort(lengths[lengths >= _FEWEST_DIGITS])
     if G.dtype == np.float32:
         rounding += 2.0**-23 * sizes
-    elif len(long) and (digits := long[len(long) // 2]) < 15:
-        rounding += np.where(lengths >= digits - 2, 0.5 * decades * 10.0 ** (1 - digits), 0)
+    elif len(long) and (digits := long[len(long) // 2]) < _EXACT_DIGITS:
+        rounding += np.where(
+            lengths >= digits - _TRAILING_ZEROS, 0.5 * decades * 10.0 ** (1 - digits), 0
+        )
     return sp.csr_array((rounding[where], G.indices, G.indptr), shape=G.shape)
 
 
@@ -123,7 +131,11 @@ class _Elimination:
             length, i = heapq.heappop(queue)
             if i not in self.rows or len(self.rows[i]) != length:
                 continue
-            if length >= _LONG and len(self.rows) > 8 and len(self.users) <= 8 * length:
+            if (
+                length >= _LONG
+                and len(self.rows) > _FEW_ROWS
+                and len(self.users) <= _DENSE_ONE_IN * length
+            ):
                 self._finish_densely()
                 break
             if row := self.rows.pop(i):
@@ -163,7 +175,7 @@ class _Elimination:
     def _finish_densely(self) -> None:
         """The same steps on arrays, with each row's largest entry as its pivot."""
         columns = np.array(sorted(self.users))
-        size = 48.0 * len(self.rows) * len(columns)
+        size = _ARRAY_BYTES * len(self.rows) * len(columns)
         require_memory(size, "Eliminating the constraints", FILL_REMEDY)
         values, errors = np.zeros((2, len(self.rows), len(columns)))
         for k, row in enumerate(self.rows.values()):
@@ -191,7 +203,7 @@ class _Elimination:
 def _back_substituted(pivots: list[_Pivot], n: int) -> sp.csr_array:
     """Each slave in terms of the masters alone."""
     solved: dict[int, dict[int, float]] = {}
-    count, checked = 0, 10**6
+    count, checked = 0, _FIRST_CHECK
     for _, slave, equals in reversed(pivots):
         total: dict[int, float] = {}
         for j, factor in equals.items():
@@ -202,7 +214,7 @@ def _back_substituted(pivots: list[_Pivot], n: int) -> sp.csr_array:
         solved[slave] = total
         if (count := count + len(total)) > checked:
             checked *= 2
-            require_memory(200.0 * checked, "Eliminating the constraints", FILL_REMEDY)
+            require_memory(_DICT_BYTES * checked, "Eliminating the constraints", FILL_REMEDY)
     rows = [solved[slave] for _, slave, _ in pivots]
     values = np.array([value for row in rows for value in row.values()], float)
     columns = np.array([j for row in rows for j in row], int)

@@ -8,6 +8,8 @@ import numpy as np
 from .._errors import ArgumentError
 from .._jax import is_traced
 
+_LEAST_WIDTH = 1e-9  # of the upper edge: edges that are closer differ by little but rounding
+
 BandLike: TypeAlias = Sequence[float] | np.ndarray | None
 Band: TypeAlias = tuple[float, float]  # in hertz
 
@@ -40,7 +42,7 @@ def checked_band(band_hz: BandLike) -> Band | None:
         raise ArgumentError(
             f"The band from {low:g} to {high:g} Hz is reversed. Give its lower edge first."
         )
-    if not low < high * (1 - 1e-9):
+    if not low < high * (1 - _LEAST_WIDTH):
         raise ArgumentError(
             f"The band from {low:g} to {high:g} Hz has no width, and so holds no response. Widen "
             "it; jm.transfer_function gives the response at one frequency."

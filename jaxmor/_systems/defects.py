@@ -19,6 +19,8 @@ from .._errors import (
     UnstableError,
 )
 
+_NO_DEFECT = 255  # above every code, so that it loses each minimum
+
 
 class Defect(enum.IntEnum):
     """In the order of blame: a model is reported by the first defect it has."""
@@ -52,7 +54,7 @@ class Defect(enum.IntEnum):
     INACCURATE = enum.auto()
 
 
-MOST_TRACED_POLES = 16  # that do not decay, beside those of rigid-body modes
+MOST_TRACED_POLES = 16  # that do not decay, beside the slow modes'; each widens every array
 
 _LESS_STIFF = (
     "use float64, remove very short elements and near-rigid links, and give a moving support or a "
@@ -166,5 +168,5 @@ def refusal(defect: Defect, detail: str = "") -> JaxmorError:
 def first_defect(found: Mapping[Defect, Bool[ArrayLike, ""]], *earlier: Array) -> Int[Array, ""]:
     """The code of the first defect among those found and the `earlier` codes; 0 for none."""
     codes = [*(jnp.where(has, code.value, 0) for code, has in found.items()), *earlier]
-    first = functools.reduce(jnp.minimum, (jnp.where(code > 0, code, 255) for code in codes))
-    return (first % 255).astype(jnp.int32)
+    first = functools.reduce(jnp.minimum, (jnp.where(code > 0, code, _NO_DEFECT) for code in codes))
+    return (first % _NO_DEFECT).astype(jnp.int32)

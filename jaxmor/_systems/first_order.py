@@ -11,6 +11,8 @@ from .._jax import is_traced
 from .._jax.matrices import Matrix, MatrixLike, as_matrix, common_dtype, is_sparse, to_scipy
 from .validation import thin_matrix
 
+_ROUNDINGS = 100  # units in the last place: a margin for the fit of g, and for forming gF
+
 
 class FirstOrder(NamedTuple):
     """E z' = A z + B u, y = C z, z(0) = X0 z0 + V0 w0, for the state z = (x, x').
@@ -55,7 +57,7 @@ def from_companion(
         raise _not_companion("E is not block diagonal")
     coupling, leading = a[:n, n:], e[:n, :n]
     g = dtype.type(coupling.multiply(leading).sum() / (leading.multiply(leading).sum() or 1))
-    rounding = 100 * np.finfo(dtype).eps * abs(coupling).max()
+    rounding = _ROUNDINGS * np.finfo(dtype).eps * abs(coupling).max()
     if g == 0 or abs(coupling - g * leading).max() > rounding:
         raise _not_companion(
             "the upper right block of A is no multiple of "

@@ -25,6 +25,7 @@ KEEP_ALL: Answers = {"M": "keep", "D": "keep", "K": "keep"}
 _NODE = 6  # DOFs; programs that store blocks keep each node's own whole
 _NEGLIGIBLE = 1e-10  # of the diagonal; rounding can leave this much opposite a zero
 _CHECKSUM_FROM = 10**5  # entries, which are too many for a sum to vanish by chance
+_UNEQUAL = 1e-3  # between an entry and its mirror image: more than printing five digits explains
 
 _Entries: TypeAlias = tuple[
     Int[np.ndarray, " nse"], Int[np.ndarray, " nse"], Inexact[np.ndarray, " nse"]
@@ -114,7 +115,7 @@ def _has_unequal_pairs(matrix: MatrixLike) -> bool:
     i, j, values = _entries(matrix)
     paired = _have_images(i, j)
     i, j, values = i[paired], j[paired], values[paired]
-    return not np.allclose(values[np.lexsort((i, j))], values[np.lexsort((j, i))], 1e-3, 0)
+    return not np.allclose(values[np.lexsort((i, j))], values[np.lexsort((j, i))], _UNEQUAL, 0)
 
 
 def _entries(matrix: MatrixLike) -> _Entries:

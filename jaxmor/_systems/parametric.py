@@ -36,6 +36,7 @@ Varying: TypeAlias = Matrix | Affine
 Design: TypeAlias = Float[Array, "*parameters"]
 
 _EDGE = 8  # units of rounding by which a design may lie outside
+_TINY = 1e-30  # to divide by, where both corners are zero; float32 still holds it
 
 
 class ParametricSystem(NamedPorts):
@@ -246,7 +247,7 @@ def _checked(given: Mapping[str, MatrixLike | Affine], answers: Answers) -> dict
 
 def _warn_of_outside(p: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
     p, lower, upper = map(np.ravel, (p, lower, upper))
-    worst = np.argmax(np.maximum(lower - p, p - upper) / (abs(lower) + abs(upper) + 1e-30))
+    worst = np.argmax(np.maximum(lower - p, p - upper) / (abs(lower) + abs(upper) + _TINY))
     warn(
         f"The design lies outside the box that this model was built for: parameter {worst} is "
         f"{p[worst]:g}, and not from {lower[worst]:g} to {upper[worst]:g}. Its errors are unknown "

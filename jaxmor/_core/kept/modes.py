@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._jax import epsilon, straight_through
 from ..state_space import StateSpace
 from .retained import Realisation
+from .subspaces import POLE_ROUNDINGS
 
 
 class Poles(eqx.Module):
@@ -29,7 +30,9 @@ class Poles(eqx.Module):
         def without(columns: Array, X: Array, Y: Array) -> Array:
             rest = columns - X @ (Y.T @ columns)
             left, whole = (jnp.linalg.norm(lax.stop_gradient(x), axis=0) for x in (rest, columns))
-            return straight_through(jnp.where(left <= 256 * epsilon(X) * whole, 0, rest), rest)
+            return straight_through(
+                jnp.where(left <= POLE_ROUNDINGS * epsilon(X) * whole, 0, rest), rest
+            )
 
         starts = jax.tree.map(lambda b: without(b, self.X, self.Y), states.starts)
         return StateSpace(self.moved(states.A), without(states.C.T, self.Y, self.X).T, starts)

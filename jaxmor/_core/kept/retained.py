@@ -11,6 +11,12 @@ from jaxtyping import Int
 
 from .subspaces import Dynamics, Matrix, Subspaces
 
+_SYMMETRY_MARGIN = 100  # on the subspaces' noise, which the products and the solve enlarge
+_NOISE_MARGIN = 2  # below that noise, so that the pseudo-inverse keeps what `_beyond` has kept
+_FAR_LEFT = 4  # times the size of the kept poles and their stand-ins: the rate of the unseen ones
+_OVERDAMPED = 8  # rate² over a spare coordinate's stiffness; above 4 its poles are real and apart
+_RANK = 1e-14  # of the largest column or singular value: less is float64's rounding
+
 Either: TypeAlias = Any  # made by NumPy here, and a JAX array from then on
 
 
@@ -53,12 +59,16 @@ def retained_bases(dynamics: Dynamics, found: Subspaces, mass: Matrix) -> Retain
 
     mirrored = mass @ V
     gram, dual = V.T @ mirrored, la.solve(W.T @ V, W.T).T
-    symmetric = abs(mirrored - dual @ gram).max() <= 100 * found.noise * abs(mirrored).max()
+    symmetric = (
+        abs(mirrored - dual @ gram).max() <= _SYMMETRY_MARGIN * found.noise * abs(mirrored).max()
+    )
     if symmetric and la.eigvalsh(gram).min() > 0:
         root = la.cholesky((gram + gram.T) / 2)
         V, dual = la.solve_triangular(root, V.T, trans=1).T, dual @ root.T
     W = dual
-    of_right, of_left = (la.pinv(A, rtol=found.noise / 2) @ B for A, B in ((shapes, V), (duals, W)))
+    of_right, of_left = (
+        la.pinv(A, rtol=found.noise / _NOISE_MARGIN) @ B for A, B in ((shapes, V), (duals, W))
+    )
     initial = (frequencies[:, None] * found.Y[::2]).T @ V
     return RetainedBases(
         V, W, of_right, of_left, _inverse(initial), _completing_order(V, W), left_rank
@@ -77,11 +87,11 @@ def realisation_of(dynamics: Dynamics, found: Subspaces, bases: RetainedBases) -
     fixed = fixed.T @ fixed
     # Where the poles need both q and q', they fix a row of D.
     D = -np.linalg.lstsq(moving @ F, moving @ A @ F)[0] if rank < len(A) else 0 * fixed
-    rate = 4 * (abs(np.linalg.eigvals(A)).max() + la.norm(found.stand_in, 2))
+    rate = _FAR_LEFT * (abs(np.linalg.eigvals(A)).max() + la.norm(found.stand_in, 2))
     D = D + rate * (np.eye(size) - fixed)
     positions = A @ F + F @ D
     K = -Vt[:rank].T / values[:rank] @ U[:, :rank].T @ A @ positions
-    K += rate**2 / 8 * Vt[rank:].T @ Vt[rank:]
+    K += rate**2 / _OVERDAMPED * Vt[rank:].T @ Vt[rank:]
     displaced = found.Y[::2].T @ (dynamics.frequencies[:, None] * bases.V[:, : len(dynamics.drift)])
     turn = np.linalg.qr(_inverse(positions) @ displaced, "complete")[0]
     turn *= np.where(np.diagonal(turn) < 0, -1, 1)
@@ -94,8 +104,8 @@ def realisation_of(dynamics: Dynamics, found: Subspaces, bases: RetainedBases) -
 def _inverse(A: Matrix, columns: bool = True) -> Matrix:
     """The pseudo-inverse, however unlike the sizes of the columns are."""
     sizes = la.norm(A, axis=0) if columns else np.ones(A.shape[1])
-    sizes = np.where(sizes > 1e-14 * sizes.max(), sizes, np.inf)
-    return la.pinv(A / sizes, rtol=1e-14) / sizes[:, None]
+    sizes = np.where(sizes > _RANK * sizes.max(), sizes, np.inf)
+    return la.pinv(A / sizes, rtol=_RANK) / sizes[:, None]
 
 
 def _beyond(shapes: Matrix, known: Matrix, duals: Matrix, noise: float) -> Matrix:

@@ -16,6 +16,13 @@ from ..._structure.scales import typical_eigenvalue
 from ..._systems.second_order import SecondOrderSystem
 from ..._systems.structure import SlowGroup
 
+# Of the lowest elastic frequency. No round number, so that it meets no pole of a textbook model.
+_FREQUENCY = 0.4713
+# D counts as Rayleigh's to within these: units in float64's last place, and a share in float32.
+# Both are empirical. Wider, they would take a weak damper for rounding.
+_FIT_ROUNDINGS, _SINGLE_FIT = 4096, 4e-6
+SLACK_MARGIN = 10  # on the damping that K's rounding explains, as D's share of K is only estimated
+
 Shapes = Float[Array, "n slow"]
 
 
@@ -56,14 +63,13 @@ def _modal_shift(
     slack, own_rounding, fit = np.linalg.norm(stiffness, 2), 0.0, (0.0, 0.0)
     if np.isfinite(D.data).all() and plausible:
         own_rounding = np.sum(abs(left) * (entry_rounding(D, digits) @ abs(right)), axis=0).max()
-        rounding = 4096 * np.finfo(M.dtype).eps if M.dtype == float else 4e-6
+        rounding = _FIT_ROUNDINGS * np.finfo(M.dtype).eps if M.dtype == float else _SINGLE_FIT
         fit = rayleigh_fit(M, D, K, rounding)
-    # No round number, so that it meets no pole of a textbook model.
-    frequency = 0.4713 * elastic**0.5
+    frequency = _FREQUENCY * elastic**0.5
     damping = (fit or (0, 0))[1] * stiffness
     if fit is None:
         U, rates, Vt = np.linalg.svd(left.T @ (D @ right))
-        least = own_rounding + 10 * slack * typical_eigenvalue(K, D) * _is_widespread(D)
+        least = own_rounding + SLACK_MARGIN * slack * typical_eigenvalue(K, D) * _is_widespread(D)
         damping = U * (rates * (rates <= least) * (slow.rigid > 0)) @ Vt
     shapes = right, left, M @ right, M.T @ left
     sizes = frequency, slack, slack * (fit is None), own_rounding

@@ -12,8 +12,21 @@ import scipy.linalg as la
 from jaxtyping import Complex, Float
 
 from ..._systems.defects import Defect
+from .shift import SLACK_MARGIN
 
 _SLOW = 4  # times the shift's frequency, and so about twice the lowest elastic one
+# Units in the last place that the scalings and the Schur form may leave in a kept pole or its
+# subspace. An empirical margin: more would take true slight damping or coupling for rounding.
+POLE_ROUNDINGS = 256
+# The noise in X and Y, as powers of eps: at least the first, and never more than the second.
+# Between them it is so many roundings of A, beside the kept poles.
+_LEAST_NOISE, _MOST_NOISE, _NOISE_ROUNDINGS = 0.625, 0.375, 64
+_MOST_GROWTH = 0.375  # the share of the digits that Y may cost, beyond which poles are inseparable
+_LEAST_DECAY = 2  # times √eps: the damping ratio above which a pole always counts as decaying
+_STAND_IN = 0.7719  # of the fastest kept pole; no round number, so that it meets no other pole
+# Rounding scatters a fourfold pole, as of one rigid-body mode that pushes another, by this root of
+# eps. The factor is a margin.
+_SCATTER_POWER, _SCATTER_MARGIN = 0.25, 4
 
 Matrix = Float[np.ndarray, "rows columns"]
 
@@ -60,13 +73,13 @@ def without_rounding(
     factors = la.lu_factor(K, check_finite=False)
     least = (
         rounding
-        + 256 * eps * shift
-        + 10 * slack * abs(la.lu_solve(factors, dynamics.elastic(D))).max()
+        + POLE_ROUNDINGS * eps * shift
+        + SLACK_MARGIN * slack * abs(la.lu_solve(factors, dynamics.elastic(D))).max()
     )
     U, rates, Vt = la.svd(own := left.T @ D @ right)
-    cleaned = D - right @ (U * (rates * (rates <= 256 * eps * shift)) @ Vt) @ left.T
+    cleaned = D - right @ (U * (rates * (rates <= POLE_ROUNDINGS * eps * shift)) @ Vt) @ left.T
     dynamics = dynamics._replace(rate_rounding=least)
-    least = np.inf if modal else max(least, eps**0.625 * shift)
+    least = np.inf if modal else max(least, eps**_LEAST_NOISE * shift)
 
     def noise_in(forces: Matrix, transposed: int) -> tuple[Matrix, bool]:
         """Forces count by the elastic deflection that they cause."""
@@ -87,7 +100,9 @@ def uncoupled_subspaces(dynamics: Dynamics) -> Subspaces:
     stand_in = shift * np.block([[0 * eye, eye], [-eye, -eye]])
     poles = np.linalg.eigvals(matrix if drift.any() else -rates)
     grows = _any_grows(poles, abs(rates).max(initial=0), dynamics)
-    return Subspaces(X, Y, matrix, stand_in, False, False, eps**0.625, Defect.UNSTABLE * grows)
+    return Subspaces(
+        X, Y, matrix, stand_in, False, False, eps**_LEAST_NOISE, Defect.UNSTABLE * grows
+    )
 
 
 def schur_subspaces(
@@ -102,7 +117,9 @@ def schur_subspaces(
     poles, size = _poles_of(T), abs(A).sum(axis=0).max()
     rigid = _mostly_rigid(T, U, poles, dynamics) if right.size else np.zeros(len(A), bool)
     # Wider than any solver's own margin, so that none finds a mode undamped that is left to it.
-    nondecaying = np.real(poles) >= -np.minimum(256 * eps * size, 2 * eps**0.5 * abs(poles))
+    nondecaying = np.real(poles) >= -np.minimum(
+        POLE_ROUNDINGS * eps * size, _LEAST_DECAY * eps**0.5 * abs(poles)
+    )
     rigid &= nondecaying | (abs(poles) <= _SLOW * shift)
     chosen = rigid | nondecaying & keep_unstable
     if targets is not None:
@@ -116,10 +133,15 @@ def schur_subspaces(
     if 0 < m < len(A):
         Z, scale, close = lapack.dtrsyl(T[:m, :m], T[m:, m:], T[:m, m:], isgn=-1)
         Y = Y + U[:, m:] @ Z.T / scale
-        failed = failed or close or abs(Y).max() > eps**-0.375
+        failed = failed or close or abs(Y).max() > eps**-_MOST_GROWTH
     slowest = shift or np.median(frequencies)
-    stand_in = -0.7719 * max(slowest if shift else 0, *abs(poles[chosen]), 0) * np.eye(m)
-    noise = min(max(eps**0.625, 64 * eps * size / max(slowest, *abs(poles[chosen]), 0)), eps**0.375)
+    stand_in = -_STAND_IN * max(slowest if shift else 0, *abs(poles[chosen]), 0) * np.eye(m)
+    noise = min(
+        max(
+            eps**_LEAST_NOISE, _NOISE_ROUNDINGS * eps * size / max(slowest, *abs(poles[chosen]), 0)
+        ),
+        eps**_MOST_NOISE,
+    )
     defect = Defect.INSEPARABLE if failed else Defect.UNSTABLE * grows
     unstable = bool((chosen & ~rigid).any())
     return Subspaces(U[:, :m], Y, T[:m, :m], stand_in, unstable, True, noise, defect)
@@ -128,9 +150,9 @@ def schur_subspaces(
 def _any_grows(poles: Complex[np.ndarray, " poles"], size: float, dynamics: Dynamics) -> bool:
     """Rounding scatters a multiple pole at zero widely, but hardly moves the sum."""
     shift, eps, growth = dynamics.shift, dynamics.eps, np.real(poles)
-    scattered = abs(poles) <= 4 * eps**0.25 * shift
-    margin = eps**0.5 * shift + dynamics.rate_rounding + 256 * eps * size
-    movements = 256 * eps * size * shift / abs(poles[~scattered])
+    scattered = abs(poles) <= _SCATTER_MARGIN * eps**_SCATTER_POWER * shift
+    margin = eps**0.5 * shift + dynamics.rate_rounding + POLE_ROUNDINGS * eps * size
+    movements = POLE_ROUNDINGS * eps * size * shift / abs(poles[~scattered])
     total = growth[scattered].sum()
     return bool(total > len(poles) * margin or (growth[~scattered] > margin + movements).any())
 

@@ -17,6 +17,7 @@ from ..._systems.structure import SlowGroup
 from .scaled_pencil import ScaledPencil
 
 _EPS = float(np.finfo(float).eps)
+_PROBE_TOLERANCE = 1e-10  # a random force converges so far only if M acts as definite
 
 
 class MassSolver(NamedTuple):
@@ -28,7 +29,7 @@ def mass_solver(pencil: ScaledPencil, system: SecondOrderSystem) -> MassSolver:
     M = pencil.M
     if not M.count_nonzero():
         raise refusal(Defect.SINGULAR_M)
-    if pencil.symmetric[0] and conjugate_gradients(M, pencil.probe(), 1e-10) is not None:
+    if pencil.symmetric[0] and conjugate_gradients(M, pencil.probe(), _PROBE_TOLERANCE) is not None:
 
         def solve(forces: np.ndarray, trans: str) -> np.ndarray:
             columns = for_each_column(partial(conjugate_gradients, M, tol=_EPS), forces, M.nnz)

@@ -37,8 +37,8 @@ from .solver import Krylov
 from .stability import refuse_growing_poles
 from .surrogate import PortRows, Surrogate
 
-_DEFAULT_TOL = {"float64": 1e-8, "float32": 1e-4}
-_QUIET_SECONDS = 3.0
+_DEFAULT_TOL = {"float64": 1e-8, "float32": 1e-4}  # about half the digits
+_QUIET_SECONDS = 3.0  # a shorter run shows no progress bar
 
 
 class Compression(eqx.Module):

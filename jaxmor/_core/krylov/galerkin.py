@@ -13,6 +13,17 @@ from ..._systems.damping_forms import with_dampers_only
 from ..._systems.modal_damping import ModalDamping, with_dampers
 from ..._systems.second_order import SecondOrderSystem, replace, transformed
 
+# Margins on the rounding of an entry of WᵀAV: for the terms that cancel in it, and for their sum.
+_TERM_ROUNDINGS, _SUM_ROUNDINGS = 8, 64
+# A null vector's mass is still rounding below these powers of eps, times its terms and times the
+# first mode's mass. They are empirical: wider ones would drop a true mass that a design adds.
+_NULL_BESIDE_TERMS, _NULL_BESIDE_FIRST = 0.25, 0.75
+# Of the first elastic mode's stiffness: twenty times the most that rounding is allowed to leave of
+# a rigid-body mode's.
+_SOFT_SPRINGS = 0.2
+_REFINEMENTS = 12  # each leaves at most a sixth of those springs' effect, so all leave 5e-10
+_COLUMNS_AT_ONCE = 16  # trades the temporaries' memory against the number of steps
+
 
 @compiled("massless", "slow")
 def project_on_basis(
@@ -34,7 +45,10 @@ def project_on_basis(
     X0, V0, nonsingular = system.X0, system.V0, M
     if massless:
         light = jnp.arange(len(M)) >= len(M) - massless
-        noise = epsilon(M) ** 0.25 * jnp.diagonal(rounding[0]) / 8 + epsilon(M) ** 0.75 * M[0, 0]
+        noise = (
+            epsilon(M) ** _NULL_BESIDE_TERMS * jnp.diagonal(rounding[0]) / _TERM_ROUNDINGS
+            + epsilon(M) ** _NULL_BESIDE_FIRST * M[0, 0]
+        )
         light &= abs(jnp.diagonal(M)) <= noise
         M = straight_through(jnp.where(light | light[:, None], 0, M), M)
         nonsingular = M + jnp.diag(light)
@@ -56,9 +70,8 @@ def _deflection(M: Array, K: Array, forces: Array, slow: int) -> Array:
     if not slow:
         return lapack.solve(K, forces)
     softest = jnp.append(jnp.sort(abs(jnp.diagonal(stop_gradient(K)))), 1)[slow]
-    # Twenty times the most that rounding is allowed to leave of a rigid-body mode's stiffness.
-    flexibility, deflection = lapack.inv(K + 0.2 * softest * M), jnp.zeros_like(forces)
-    for _ in range(12):
+    flexibility, deflection = lapack.inv(K + _SOFT_SPRINGS * softest * M), jnp.zeros_like(forces)
+    for _ in range(_REFINEMENTS):
         deflection += flexibility @ (forces - K @ deflection)
     return deflection
 
@@ -72,7 +85,9 @@ def _congruence(A: Matrix, V: Float[Array, "n m"], W: Float[Array, "n m"]) -> Fl
     if not isinstance(A, BCOO):
         return W.T @ (A @ V)
     # A sparse product holds one number per entry and column, so take few columns at a time.
-    return jax.lax.map(jax.checkpoint(lambda v: _image(A, v) @ W), V.T, batch_size=16).T
+    return jax.lax.map(
+        jax.checkpoint(lambda v: _image(A, v) @ W), V.T, batch_size=_COLUMNS_AT_ONCE
+    ).T
 
 
 def _rounding(A: Matrix, V: Float[Array, "n m"], W: Float[Array, "n m"]) -> Float[Array, "m m"]:
@@ -81,9 +96,11 @@ def _rounding(A: Matrix, V: Float[Array, "n m"], W: Float[Array, "n m"]) -> Floa
 
     def diagonal(vectors: tuple[Array, Array]) -> Array:
         v, w = vectors
-        return 8 * jnp.linalg.norm(w * _image(sizes, abs(v))) + 64 * abs(w @ _image(A, v))
+        return _TERM_ROUNDINGS * jnp.linalg.norm(w * _image(sizes, abs(v))) + _SUM_ROUNDINGS * abs(
+            w @ _image(A, v)
+        )
 
-    roots = jnp.sqrt(jax.lax.map(diagonal, (V.T, W.T), batch_size=16))
+    roots = jnp.sqrt(jax.lax.map(diagonal, (V.T, W.T), batch_size=_COLUMNS_AT_ONCE))
     return jnp.outer(roots, roots)
 
 

@@ -34,6 +34,34 @@ _GRAIN = 16
 _FAR, _STEADY, _NEAR = 0.5, 0.25, 0.125
 # A norm and its gradient come with no error beside them, and are off by a few times this.
 _MOST_STORED_SHARE = 0.01
+_PENALTY_DIGITS = 0.75  # the share that a penalty may take, which leaves the structure a quarter
+# Under a penalty, rounding is a failure beyond both: a multiple of tol, and a share of the norm.
+_SWAMPED_MARGIN, _SWAMPED_SHARE = 2, 1e-4
+
+# The stopping rule is empirical. A rate is one round's change over that of the round before.
+_SLOWEST_RATE = 0.9  # assumed at first and at worst, so the changes to come are at most 9 more
+_STALLED_RATE = 0.5  # above it, a change that rounding explains has stopped shrinking
+_NO_CHANGE = 1e-30  # in the place of zero, to divide by
+_FAST_RATE, _NEAR_EXCESS = 0.02, 10  # so fast, and then so few times tol, a short round will do
+_FAR_CHANGE = 0.03  # of the norm: above it the answer is still far, and rounds are long
+_LEAST_STEPS = 4  # of each sequence in a round, or its change would say little
+# The share of all motions from which to take them all: when far from the answer, and otherwise.
+_FAR_FILL, _FILL = 0.55, 0.9
+# A pace is judged only from so many rounds, so many grains of vectors, and so many times tol.
+_CRAWL_ROUNDS, _CRAWL_GRAINS, _CRAWL_EXCESS = 3, 4, 100
+
+# The basis is turned while cancellation exceeds this, or tol if that is less, over the margin.
+_MOST_CANCELLATION, _CANCELLATION_MARGIN = 1e-8, 10
+_MOST_TURNS = 3  # each costs a product with the whole basis
+_MASSLESS_STEPS = 2  # one for a massless motion with a damper, and two for one without
+# For a free body's static gain. A general sequence takes two steps for each power of s².
+_MODAL_STATIC_STEPS, _GENERAL_STATIC_STEPS = 5, 10
+_SMALL_BYTES = 400  # for each entry of a projected matrix, in all the dense work, roughly
+
+_UNDAMPED = 1e-14  # a damping ratio that float64 cannot tell from zero
+# How little a pole may move in a round, relative to its size, to count as the full model's. A
+# refusal is final, so it asks for more than a kept pole does.
+_KEPT_POLE_CHANGE, _REFUSED_POLE_CHANGE = 1e-7, 1e-9
 
 
 class LastRound(NamedTuple):
@@ -64,7 +92,12 @@ def iterate(
         return outcome._replace(converged=False, stored_share=space.scales.stored_share)
     # Rounding is no failure as a rule, but a penalty's has no limit, and a smaller one cures it.
     if penalised and outcome.converged:
-        swamped = bool((outcome.errors > max(2 * goal.tol, 1e-4) * outcome.change.norms).any())
+        swamped = bool(
+            (
+                outcome.errors
+                > max(_SWAMPED_MARGIN * goal.tol, _SWAMPED_SHARE) * outcome.change.norms
+            ).any()
+        )
         return outcome._replace(converged=not swamped, swamped=swamped)
     return outcome
 
@@ -72,7 +105,7 @@ def iterate(
 def _ports_use_penalties(pencil: ScaledPencil, ports: PortRows) -> bool:
     """Refuses one so large that rounding in it hides the structure."""
     ratio = loaded_penalty(pencil.K, np.vstack([ports.B, ports.C, ports.Cv]))
-    if ratio > (limit := pencil.eps**-0.75):  # which leaves the structure a quarter of the digits
+    if ratio > (limit := pencil.eps**-_PENALTY_DIGITS):
         raise SolverError(
             "B, C or Cv acts on supports that a penalty on K's diagonal holds, as base motion and "
             f"reaction forces do. That penalty is {ratio:.0e} times the structure's stiffness, and "
@@ -104,9 +137,13 @@ def _rounds(space: "_Space", goal: Goal, bar: tqdm, penalised: bool) -> LastRoun
 
         # The error of `fine` is the sum of the changes to come. If they shrink at this rate, that
         # is at most `tail` times the last one, and the error of `coarse` is one change more.
-        rate = 0.9 if previous is None else min(change.excess / max(previous.excess, 1e-30), 0.9)
+        rate = (
+            _SLOWEST_RATE
+            if previous is None
+            else min(change.excess / max(previous.excess, _NO_CHANGE), _SLOWEST_RATE)
+        )
         tail = max(1.0, rate / (1 - rate))
-        stalled = previous is not None and rate > 0.5 and change.is_rounding
+        stalled = previous is not None and rate > _STALLED_RATE and change.is_rounding
         settled = stalled or tail * change.excess <= 1
         unvisited = [] if complete else space.shifts.unvisited(change)
         stable = not _nondecaying_poles(fine, scales).size
@@ -127,8 +164,8 @@ def _rounds(space: "_Space", goal: Goal, bar: tqdm, penalised: bool) -> LastRoun
         progress.append((fine.size, change.excess))
         if basis.pencil.ratios is not None and not goal.has_top and n > max_size:
             _refuse_a_crawl(progress, max_size)
-        near = settled or (rate < 0.02 and rate * change.excess < 10)
-        growth = _NEAR if near else _FAR if change.excess * tol > 0.03 else _STEADY
+        near = settled or (rate < _FAST_RATE and rate * change.excess < _NEAR_EXCESS)
+        growth = _NEAR if near else _FAR if change.excess * tol > _FAR_CHANGE else _STEADY
         plan = space.shifts.choose(change, fine.size, unvisited if near else [])
 
 
@@ -159,7 +196,11 @@ class _Space:
         self.limits = limits._replace(proven_stable=proven)
         self.shifts = Shifts(pencil, stiffness, scales.lowest, limits.origin)
         self.basis = basis = Basis(pencil, max_size, scales.product_type)
-        self._ports, self._max_size, self._cancellation = ports, max_size, min(goal.tol, 1e-8) / 10
+        self._ports, self._max_size, self._cancellation = (
+            ports,
+            max_size,
+            min(goal.tol, _MOST_CANCELLATION) / _CANCELLATION_MARGIN,
+        )
 
         self._starts = InitialLoads.random(pencil) if goal.any_start else None
 
@@ -191,11 +232,13 @@ class _Space:
             ]
         if far is not None:
             # These steps set the massless motion apart from the rest, to rounding.
-            self._step(2, 1 / delay, far)
+            self._step(_MASSLESS_STEPS, 1 / delay, far)
         if limits.slow and len(ports.B) and goal.has_band:
             # A free body has no shift at zero, and a band need not reach down to its static gain.
             modal = isinstance(self._sequences[0], ModalSequence)
-            self._step(5 if modal else 10, limits.origin, stiffness)
+            self._step(
+                _MODAL_STATIC_STEPS if modal else _GENERAL_STATIC_STEPS, limits.origin, stiffness
+            )
         # With no room to grow, the first round would find no change and call that converged.
         self._require_room("The first steps, which rigid-body and massless motions need,")
         if pencil.ratios is not None and not pencil.is_modal:
@@ -219,14 +262,14 @@ class _Space:
 
     def next_size(self, size: int, growth: float) -> int:
         n, width = self.basis.pencil.size, sum(len(s.last) for s in self._sequences)
-        step = max(int(growth * size), 4 * width, _GRAIN)
+        step = max(int(growth * size), _LEAST_STEPS * width, _GRAIN)
         target = -(-(size + step) // _GRAIN) * _GRAIN
-        if n <= self._max_size and target > (0.55 if growth == _FAR else 0.9) * n:
+        if n <= self._max_size and target > (_FAR_FILL if growth == _FAR else _FILL) * n:
             target = n  # far from low rank: another round would cost more than it could save
         elif target + step / 2 > self._max_size:
             target = self._max_size  # a last sliver of a round would show too small a change
         require_memory(
-            2 * 8 * n * target + 400 * target**2,  # the basis is copied once, to hand it over
+            2 * 8 * n * target + _SMALL_BYTES * target**2,  # the basis is copied to hand it over
             f"A Krylov basis of {target:,} vectors of size {n:,}",
             "Raise Krylov's tol, or use fewer inputs, outputs and initial vectors.",
         )
@@ -249,7 +292,7 @@ class _Space:
         """The projection, after turning the basis to its modes if it cancels too much."""
         given = self.basis, size, self._ports, self.scales, self.limits, self._starts
         surrogate = Surrogate(*given)
-        for _ in range(3):
+        for _ in range(_MOST_TURNS):
             if surrogate.cancellation <= self._cancellation:
                 break
             rotation = np.linalg.qr(surrogate.modes)[0]
@@ -280,7 +323,7 @@ def _is_damped(pencil: ScaledPencil) -> bool:
 def _refuse_a_crawl(progress: list[tuple[int, float]], max_size: int) -> None:
     """By each round's size and its change over the tolerance, at the pace of the latest half."""
     (size, excess), earlier = progress[-1], progress[(len(progress) - 1) // 2]
-    if len(progress) < 3 or size < 4 * _GRAIN or excess < 100:
+    if len(progress) < _CRAWL_ROUNDS or size < _CRAWL_GRAINS * _GRAIN or excess < _CRAWL_EXCESS:
         return
     pace = np.log(earlier[1] / excess) / (size - earlier[0])
     if not pace * (max_size - size) > np.log(excess):
@@ -297,20 +340,20 @@ def _nondecaying_poles(surrogate: Surrogate, scales: Scales) -> np.ndarray:
         return np.empty(0, complex)
     poles = surrogate.poles
     margin = 0 if surrogate.is_modal else scales.solver_rounding(np.abs(poles))
-    return np.sort(poles[np.real(poles) >= -np.maximum(margin, 1e-14 * np.abs(poles))])[::-1]
+    return np.sort(poles[np.real(poles) >= -np.maximum(margin, _UNDAMPED * np.abs(poles))])[::-1]
 
 
 def _keep_alike(fine: Surrogate, coarse: Surrogate) -> bool:
     """Whether the unstable poles that would be kept have stopped moving, and so are the model's."""
     gaps = np.abs(fine.unstable[:, None] - coarse.unstable).min(axis=1, initial=np.inf)
-    return bool((gaps <= 1e-7 * np.abs(fine.unstable)).all())
+    return bool((gaps <= _KEPT_POLE_CHANGE * np.abs(fine.unstable)).all())
 
 
 def _refuse_nondecaying_poles(fine: Surrogate, coarse: Surrogate, scales: Scales) -> None:
     """A pole that stays put as the basis grows is the full model's, and not the projection's."""
     for pole in _nondecaying_poles(fine, scales):
-        if np.abs(coarse.poles - pole).min() <= 1e-9 * abs(pole):
-            grows = pole.real > max(scales.pole_rounding(abs(pole)), 1e-14 * abs(pole))
+        if np.abs(coarse.poles - pole).min() <= _REFUSED_POLE_CHANGE * abs(pole):
+            grows = pole.real > max(scales.pole_rounding(abs(pole)), _UNDAMPED * abs(pole))
             raise refusal(
                 Defect.UNSTABLE if grows else Defect.UNDAMPED_MODE,
                 f"Krylov found a pole at {pole.real:.3g} ± {abs(pole.imag):.6g}i.",

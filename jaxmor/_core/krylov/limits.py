@@ -16,6 +16,12 @@ from ..._systems.structure import SlowGroup
 from .admissibility import MassSolver, if_nonsingular, mass_solver, nonsingular_factors
 from .scaled_pencil import ScaledPencil
 
+# Of the lowest elastic frequency: low enough to favour the slow modes, and well clear of zero.
+_FIRST_SHIFT = 0.4
+# Powers of M's rounding: each puts the shift midway, in logarithms, between a typical pole and one
+# that a mass of that size would have on a spring or on a damper.
+_BEYOND_SPRINGS, _BEYOND_DAMPERS = -0.25, -0.5
+
 
 class Limits(NamedTuple):
     slow: int  # the size of the slow group, which includes the rigid-body modes
@@ -28,7 +34,7 @@ class Limits(NamedTuple):
     @property
     def origin(self) -> float:
         """The first shift."""
-        return 0.0 if self.elastic is None else 0.4 * self.elastic
+        return 0.0 if self.elastic is None else _FIRST_SHIFT * self.elastic
 
 
 def find_limits(
@@ -67,7 +73,10 @@ def far_shift(pencil: ScaledPencil, null_mass: float) -> float:
     """A shift at which inertia outweighs all else, and M's rounding does not yet count."""
     M, D, K = pencil.matrices
     rate = typical_eigenvalue(M, D) if D.count_nonzero() else 0.0
-    return max(typical_eigenvalue(M, K) ** 0.5 * null_mass**-0.25, rate * null_mass**-0.5)
+    return max(
+        typical_eigenvalue(M, K) ** 0.5 * null_mass**_BEYOND_SPRINGS,
+        rate * null_mass**_BEYOND_DAMPERS,
+    )
 
 
 def factors_at(pencil: ScaledPencil, shift: float) -> Factors:

@@ -17,6 +17,10 @@ from ..._systems.damping_forms import with_dampers_only
 from ..._systems.modal_damping import ModalDamping, with_dampers
 from ..._systems.second_order import SecondOrderSystem
 
+_SLIGHT_SKEW = 4  # a skew part so many times below float64's `structure_rounding` is left in
+_REFINEMENTS = 3  # a solve for the weights, and two for its rounding
+_SPARE_SPREAD = 1e4  # by which the weights may spread beyond what two changes of units explain
+
 
 class ScaledPencil(NamedTuple):
     """s²M + sD + K in float64, scaled so that M's diagonal is near one.
@@ -76,7 +80,7 @@ def scaled_pencil(system: SecondOrderSystem) -> ScaledPencil:
         units = mass_units(M, K, weights)
     M, D, K = (scaled_matrix(A, weights, units) for A in (M, D, K))
     # Averaging would round K again, and move a slender part's first mode.
-    slight = structure_rounding(np.dtype(float)) / 4
+    slight = structure_rounding(np.dtype(float)) / _SLIGHT_SKEW
     if ratios is not None and not all(is_nearly_symmetric(A, slight) for A in (M, K)):
         skew = sp.csr_array(M / 2 - M.T / 2), sp.csr_array(K / 2 - K.T / 2)
         M, K = map(symmetric_part, (M, K))
@@ -121,12 +125,12 @@ def _symmetrising_weights(
             grounded = np.zeros(len(labels))
             grounded[np.unique(labels, return_index=True)[1]] = 1.0
             factors = factorise(laplacian + sp.diags_array(grounded))
-            for _ in range(3):  # least squares in logarithms, refined down to rounding
+            for _ in range(_REFINEMENTS):  # least squares in logarithms, refined down to rounding
                 misfit = np.log(ratios * weights[j] / weights[i])
                 logs = factors.solve(incidence.T @ (strength * misfit))[groups]
                 # Weights that build up along the mesh undo transport, not units, and would
                 # bury the response under rounding.
-                if np.ptp(logs) > 2 * steepest + np.log(1e4):
+                if np.ptp(logs) > 2 * steepest + np.log(_SPARE_SPREAD):
                     break
                 weights = weights * np.exp(logs)
         groups = labels[groups]

@@ -10,6 +10,11 @@ from ..._structure.digits import rounding_scatter
 from .scaled_pencil import ScaledPencil
 
 _EPS = float(np.finfo(float).eps)
+_SOLVER_ROUNDINGS = 8  # units in the last place, as a margin on the small problem's backward error
+_INVERSE_ITERATIONS = 4  # each costs a solve, and the first frequency is only needed roughly
+# K's products stay in float64, which is faster, if their rounding is below this share of the first
+# mode's stiffness, or moves its resonance by less than tol over the margin.
+_HARMLESS, _TOLERANCE_MARGIN = 1e-11, 4
 
 
 class Scales(NamedTuple):
@@ -23,7 +28,7 @@ class Scales(NamedTuple):
 
     def solver_rounding(self, frequencies: np.ndarray) -> np.ndarray:
         """How far the small eigenvalue problem, inverted about `middle`, may misplace a pole."""
-        return 8 * _EPS * (self.middle + frequencies**2 / self.middle)
+        return _SOLVER_ROUNDINGS * _EPS * (self.middle + frequencies**2 / self.middle)
 
     def pole_rounding(self, frequencies: np.ndarray) -> np.ndarray:
         """How far all rounding together may move a pole near iω."""
@@ -42,7 +47,7 @@ def find_scales(
     both = (stiffnesses > 0) & (masses > 0)
     typical = np.median(stiffnesses[both] / masses[both]) ** 0.5 if both.any() else elastic or 1.0
     lowest = typical
-    for _ in range(4):
+    for _ in range(_INVERSE_ITERATIONS):
         mode = stiffness.solve(M @ mode)
         lowest, mode = np.linalg.norm(mode) ** -0.5, mode / np.linalg.norm(mode)
     lowest = float(elastic or lowest)
@@ -53,7 +58,7 @@ def find_scales(
 
     # On a fine mesh K cancels so much on a smooth mode that its products need a wider type.
     k, d, exact = rounding(K), _EPS * rounding(D), (np.abs(pencil.weights) == 1).all()
-    harmless = max(1e-11 * lowest**2, tol / 4 * _least_width(pencil, lowest))
+    harmless = max(_HARMLESS * lowest**2, tol / _TOLERANCE_MARGIN * _least_width(pencil, lowest))
     product_type = np.longdouble if exact and _EPS * k > harmless else np.float64
     k *= float(np.finfo(product_type).eps)
     if pencil.rayleigh is not None:

@@ -29,6 +29,12 @@ UNKNOWN_STABILITY = SolverError(
 
 _SAME_POLE = 1e-4  # relative; a compression has its kept poles far nearer than that
 _PENALTY = 1e3  # times the stiffness that a multiplier's constraint acts on
+# The ω to try, as shares of the first frequency. A high one admits more circulation, and a low one
+# more gyroscopic coupling.
+_TRIAL_SHARES = 0.7, 0.1
+_ROUNDINGS = 16  # units in the last place of K's entries, or of the largest pole, that are noise
+_SEMIDEFINITE_MARGIN = 2  # on a row's rounding, so that the shifted matrix is strictly definite
+_TINY = 1e-150  # in the place of zero, to divide by; its square does not underflow
 
 
 def is_proven_stable(
@@ -46,7 +52,9 @@ def is_proven_stable(
         return False
     if not pencil.symmetric[2]:
         rounding = _damping_rounding(system, limits)
-        return any(_outweighs_circulation(pencil, lowest * share, rounding) for share in (0.7, 0.1))
+        return any(
+            _outweighs_circulation(pencil, lowest * share, rounding) for share in _TRIAL_SHARES
+        )
     # Then the energy never rises, whatever gyroscopic part D has.
     rayleigh = pencil.rayleigh is not None and min(pencil.rayleigh) >= 0
     if not (rayleigh or _is_semidefinite(symmetric_part(D), _damping_rounding(system, limits))):
@@ -74,7 +82,7 @@ def _outweighs_circulation(pencil: ScaledPencil, omega: float, rounding: float) 
 
     Ds, Ks = symmetric_part(D), symmetric_part(K)
     # Rounding leaves skew entries wherever K has any, even where nothing damps.
-    N = (K - Ks).multiply(abs(K - Ks) > 16 * pencil.eps * abs(Ks))
+    N = (K - Ks).multiply(abs(K - Ks) > _ROUNDINGS * pencil.eps * abs(Ks))
     return _is_semidefinite(hermitian(omega * Ds, N), rounding) and is_definite(
         hermitian(Ks - omega**2 * M, omega * (D - Ds))
     )
@@ -83,7 +91,7 @@ def _outweighs_circulation(pencil: ScaledPencil, omega: float, rounding: float) 
 def _is_semidefinite(A: sp.csr_array, rounding: float) -> bool:
     """To within its entries' rounding."""
     sizes, diagonal = abs(A).sum(axis=1), A.diagonal()
-    slack = 2 * rounding * sizes
+    slack = _SEMIDEFINITE_MARGIN * rounding * sizes
     if (2 * diagonal + slack >= sizes).all():  # as for lumped masses and dashpots
         return True
     used = sizes > 0
@@ -95,7 +103,7 @@ def _without_multipliers(K: sp.csr_array, pencil: ScaledPencil) -> sp.csr_array:
     held = (K.diagonal() == 0) & ((abs(pencil.M) + abs(pencil.D)).sum(axis=1) == 0)
     rest, ties = K[~held][:, ~held], K[held][:, ~held]
     squares = ties.multiply(ties)
-    stiffnesses = (squares @ abs(rest.diagonal())) / squares.sum(axis=1).clip(1e-150) ** 2
+    stiffnesses = (squares @ abs(rest.diagonal())) / squares.sum(axis=1).clip(_TINY) ** 2
     return sp.csr_array(rest + ties.T @ sp.diags_array(_PENALTY * stiffnesses) @ ties)
 
 
@@ -105,12 +113,14 @@ def refuse_growing_poles(system: SecondOrderSystem, limits: Limits, kept: np.nda
         poles = np.asarray(system.poles())
     eps, poles = np.finfo(poles.dtype).eps, poles[np.isfinite(poles)]
     poles = poles[np.argsort(abs(poles))][2 * limits.slow :]
-    rounding = eps**0.5 * abs(poles) + 16 * eps * abs(poles).max(initial=0)
+    rounding = eps**0.5 * abs(poles) + _ROUNDINGS * eps * abs(poles).max(initial=0)
     for pole in np.sort(poles[np.real(poles) > rounding])[::-1]:
         where = f"a pole at {pole.real:.3g} ± {abs(pole.imag):.6g}i"
         if not limits.keep_unstable:
             raise refusal(Defect.UNSTABLE, f"It has {where}.")
-        if abs(kept - pole).min(initial=np.inf) > max(_SAME_POLE, eps**0.5 * 16) * abs(pole):
+        if abs(kept - pole).min(initial=np.inf) > max(_SAME_POLE, eps**0.5 * _ROUNDINGS) * abs(
+            pole
+        ):
             raise UnstableError(
                 f"The system has {where}, which its compression lacks, so that it cannot be kept. "
                 "Widen the band to hold it, or use a dense solver."

@@ -35,6 +35,8 @@ _PANEL = 32  # vectors that are multiplied at a time, to keep temporaries small
 _STIFFEST = 1e10  # of a penalty that a port relies on, beside the structure
 # A mode's mass, as a share of the first elastic one's at the same energy. Less is rounding.
 LIGHTEST = 1e-14
+_GAP_STEPS = 64  # the most block steps in the search for the first elastic eigenvalue
+_SETTLED = 0.99  # of its value a step before: it only has to place a cut in a wide gap
 
 _INDEFINITE = ModelError(
     "A large model with ModalDamping needs positive semidefinite M and K, and these are not. Check "
@@ -196,14 +198,14 @@ class RitzSpace:
     def _gap_above(self, count: int) -> float:
         """Halfway from the `count` slowest modes to the next, by Lanczos from random shapes."""
         n, scales = len(self._front), self._shifted.scales
-        basis, before = self._new_basis(min(n, 64 * (count + 1))), np.inf
+        basis, before = self._new_basis(min(n, _GAP_STEPS * (count + 1))), np.inf
         block = scales * np.random.default_rng(0).standard_normal((n, count + 1))
         eigenvalues = np.zeros(0)
         while (block := _added(basis, self._solve(self._M @ block))).size:
             mass = basis.vectors @ (self._M @ basis.vectors.T)
             eigenvalues = _ritz_values(mass, np.eye(len(mass)) - self._shift * mass, self._shift)[0]
             if len(eigenvalues) > count:
-                if eigenvalues[count] > 0.99 * before:
+                if eigenvalues[count] > _SETTLED * before:
                     break
                 before = eigenvalues[count]
         return (
