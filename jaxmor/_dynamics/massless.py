@@ -64,10 +64,8 @@ def substituted(
     # A short τ keeps q near x. But a null vector that is no DOF must not drown in M's rounding.
     rows, columns = (abs(M).sum(axis=axis) > 0 for axis in (1, 0))
     aligned = rows.sum() == columns.sum() and not has_singular_mass(M[rows][:, columns], digits)
-    time_scale_ratio, level = (
-        epsilon(system.M) ** (_ALIGNED_POWER if aligned else _OBLIQUE_POWER),
-        null_level(M, digits),
-    )
+    time_scale_ratio = epsilon(system.M) ** (_ALIGNED_POWER if aligned else _OBLIQUE_POWER)
+    level = null_level(M, digits)
     pencil, steps = _scaled(system, time_scale_ratio), []
     while len(steps) < _MOST_STEPS:
         # Later steps see the rounding of M only through D, and much reduced.

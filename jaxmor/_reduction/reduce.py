@@ -1,5 +1,6 @@
 """Balanced truncation with initial conditions."""
 
+import enum
 from functools import partial
 
 import jax
@@ -9,7 +10,7 @@ from jaxtyping import Array, Bool, Int
 
 from .._core import Core, Solver, restore_errors, restore_norms
 from .._core.kept.modes import Kept
-from .._errors import ArgumentError, UnstableError
+from .._errors import ArgumentError, JaxmorError, UnstableError
 from .._gramians.blocks import INPUT
 from .._gramians.gramians import Gramians, checked_weights, invalid_weights, solve_or_reuse
 from .._gramians.outputs import (
@@ -34,19 +35,6 @@ from .projection import Projection
 from .result import Reduction, with_labels_of
 from .truncation import Plan, empty_projection, least_order, truncate
 
-_UNSTABLE = RESULTS[Named.unstable_reduced_model]
-_ORDER_TOO_LOW = ArgumentError(RESULTS[Named.order_below_kept_modes])
-_FAILURES = (
-    *DEFECT_ERRORS,
-    *(
-        UnstableError(_UNSTABLE.replace(" is ", f"{where} is ", 1))
-        for where in ("", *(f" of the {name} channel" for name in Channels._fields))
-    ),
-    _ORDER_TOO_LOW,
-)
-# First-order balanced truncation is always stable, and fails only for its static gain.
-_OUT_OF_REACH = ArgumentError(RESULTS[Named.static_gain_out_of_reach])
-_STATIC_FAILURES = (*DEFECT_ERRORS, *4 * [_OUT_OF_REACH], _ORDER_TOO_LOW)
 # As a power of eps, beside the shift's eigenvalue: rounding moves a double zero by its square root.
 _ZERO_EIGENVALUE = 0.4
 _TIE = (
@@ -58,6 +46,19 @@ _DEPENDENT_COLUMNS = (
     "the bound have their derivatives, but the model only for changes that keep the columns so: "
     "remove the dependent ones, or use Split."
 )
+
+
+class _Failure(enum.IntEnum):
+    """What fails in the reduction of a sound system. The codes follow those of `Defect`."""
+
+    MODEL = len(Defect) + 1
+    INPUT_MODEL = enum.auto()
+    POSITION_MODEL = enum.auto()
+    VELOCITY_MODEL = enum.auto()
+    ORDER_TOO_LOW = enum.auto()
+
+
+_CHANNEL_FAILURES = Channels(_Failure.INPUT_MODEL, _Failure.POSITION_MODEL, _Failure.VELOCITY_MODEL)
 
 
 def reduce(
@@ -172,9 +173,7 @@ def reduce_core(
     errors, stable, differentiable, status = _verdict(
         core, verdicts, orders, isinstance(method, Split)
     )
-    failures, own = _FAILURES, Named.unstable_reduced_model
-    if static and first_order:
-        failures, own = _STATIC_FAILURES, Named.static_gain_out_of_reach
+    failures, results = _STATIC_FAILURES if static and first_order else _FAILURES
     norms, assumed = restore_norms(core, gramians.observed.norms), embedding.assumed_stable
     lifted = [each.lifted for each in by_channel[: 3 if isinstance(method, Split) else 1]]
     result = Reduction(
@@ -196,9 +195,7 @@ def reduce_core(
         slow_modes=0 if core.kept is None else core.kept.slow - core.kept.rigid,
         band_hz=gramians.band_hz,
         match_static=static,
-        result=result_of(
-            status, (*DEFECT_RESULTS, *4 * [own], Named.order_below_kept_modes), assumed
-        ),
+        result=result_of(status, results, assumed),
         output_errors=output_errors(gramians, lifted, errors, norms),
     )
     known = concrete(differentiable)
@@ -227,12 +224,8 @@ def _without_stiffness(K: Matrix, kept: Kept) -> int:
     if (known := concrete((kept.held, kept.shift))) is None or known[0] == kept.slow:
         return 0
     block = to_numpy(K)[: int(known[0]), : int(known[0])]
-    return int(
-        np.sum(
-            abs(np.linalg.eigvals(block))
-            <= epsilon(block) ** _ZERO_EIGENVALUE * float(known[1]) ** 2
-        )
-    )
+    rounding = epsilon(block) ** _ZERO_EIGENVALUE * float(known[1]) ** 2
+    return int(np.sum(abs(np.linalg.eigvals(block)) <= rounding))
 
 
 def check_method(system: SecondOrderSystem, method: Method) -> None:
@@ -263,6 +256,31 @@ def check_method(system: SecondOrderSystem, method: Method) -> None:
             )
 
 
+def _failures(of_static_gain: bool) -> tuple[list[JaxmorError], list[RESULTS]]:
+    """The error and the result for each of `_verdict`'s codes, as `raise_one_of` takes them.
+
+    First-order balanced truncation is always stable, and fails only for its static gain.
+    """
+    places = {code: f" of the {name} channel" for name, code in _CHANNEL_FAILURES._asdict().items()}
+    errors, results = list(DEFECT_ERRORS), list(DEFECT_RESULTS)
+    for code in _Failure:
+        if code == _Failure.ORDER_TOO_LOW:
+            result = Named.order_below_kept_modes
+            error = ArgumentError(RESULTS[result])
+        elif of_static_gain:
+            result = Named.static_gain_out_of_reach
+            error = ArgumentError(RESULTS[result])
+        else:
+            result = Named.unstable_reduced_model
+            error = UnstableError(RESULTS[result].replace(" is ", f"{places.get(code, '')} is ", 1))
+        errors.append(error)
+        results.append(result)
+    return errors, results
+
+
+_FAILURES, _STATIC_FAILURES = _failures(of_static_gain=False), _failures(of_static_gain=True)
+
+
 @compiled()
 def _verdict(
     core: Core,
@@ -270,13 +288,14 @@ def _verdict(
     orders: Int[np.ndarray, "3"],
     split: bool,
 ) -> tuple[Channels[Array], Bool[Array, ""], Bool[Array, ""], Int[Array, ""]]:
-    """The errors, `stable`, `differentiable` and the index of the failure to raise."""
+    """The errors, `stable`, `differentiable` and the code of a `Defect` or a `_Failure`, or 0."""
     errors, stable, differentiable = map(jnp.stack, zip(*channels, strict=True))
     stable &= core.defect == 0
-    unstable = len(DEFECT_ERRORS) + 1 + split * (1 + jnp.argmin(stable))
+    of_channel = jnp.array([code.value for code in _CHANNEL_FAILURES])[jnp.argmin(stable)]
+    unstable = jnp.where(split, of_channel, _Failure.MODEL.value)
     status = jnp.where(core.defect > 0, core.defect, unstable * ~stable.all())
     if core.kept is not None:
         cramped = (~stable & (orders < core.kept.held)).any() & (core.defect == 0)
-        status = jnp.where(cramped, len(_FAILURES), status)
+        status = jnp.where(cramped, _Failure.ORDER_TOO_LOW.value, status)
     errors = restore_errors(core, Channels(*errors), stable)
     return errors, stable.all(), differentiable.all(), status

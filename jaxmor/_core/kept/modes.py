@@ -30,9 +30,8 @@ class Poles(eqx.Module):
         def without(columns: Array, X: Array, Y: Array) -> Array:
             rest = columns - X @ (Y.T @ columns)
             left, whole = (jnp.linalg.norm(lax.stop_gradient(x), axis=0) for x in (rest, columns))
-            return straight_through(
-                jnp.where(left <= POLE_ROUNDINGS * epsilon(X) * whole, 0, rest), rest
-            )
+            is_rounding = left <= POLE_ROUNDINGS * epsilon(X) * whole
+            return straight_through(jnp.where(is_rounding, 0, rest), rest)
 
         starts = jax.tree.map(lambda b: without(b, self.X, self.Y), states.starts)
         return StateSpace(self.moved(states.A), without(states.C.T, self.Y, self.X).T, starts)

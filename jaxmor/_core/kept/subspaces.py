@@ -117,9 +117,8 @@ def schur_subspaces(
     poles, size = _poles_of(T), abs(A).sum(axis=0).max()
     rigid = _mostly_rigid(T, U, poles, dynamics) if right.size else np.zeros(len(A), bool)
     # Wider than any solver's own margin, so that none finds a mode undamped that is left to it.
-    nondecaying = np.real(poles) >= -np.minimum(
-        POLE_ROUNDINGS * eps * size, _LEAST_DECAY * eps**0.5 * abs(poles)
-    )
+    margin = np.minimum(POLE_ROUNDINGS * eps * size, _LEAST_DECAY * eps**0.5 * abs(poles))
+    nondecaying = np.real(poles) >= -margin
     rigid &= nondecaying | (abs(poles) <= _SLOW * shift)
     chosen = rigid | nondecaying & keep_unstable
     if targets is not None:
@@ -136,12 +135,8 @@ def schur_subspaces(
         failed = failed or close or abs(Y).max() > eps**-_MOST_GROWTH
     slowest = shift or np.median(frequencies)
     stand_in = -_STAND_IN * max(slowest if shift else 0, *abs(poles[chosen]), 0) * np.eye(m)
-    noise = min(
-        max(
-            eps**_LEAST_NOISE, _NOISE_ROUNDINGS * eps * size / max(slowest, *abs(poles[chosen]), 0)
-        ),
-        eps**_MOST_NOISE,
-    )
+    noise = _NOISE_ROUNDINGS * eps * size / max(slowest, *abs(poles[chosen]), 0)
+    noise = min(max(eps**_LEAST_NOISE, noise), eps**_MOST_NOISE)
     defect = Defect.INSEPARABLE if failed else Defect.UNSTABLE * grows
     unstable = bool((chosen & ~rigid).any())
     return Subspaces(U[:, :m], Y, T[:m, :m], stand_in, unstable, True, noise, defect)

@@ -96,9 +96,8 @@ def _rounding(A: Matrix, V: Float[Array, "n m"], W: Float[Array, "n m"]) -> Floa
 
     def diagonal(vectors: tuple[Array, Array]) -> Array:
         v, w = vectors
-        return _TERM_ROUNDINGS * jnp.linalg.norm(w * _image(sizes, abs(v))) + _SUM_ROUNDINGS * abs(
-            w @ _image(A, v)
-        )
+        terms, total = jnp.linalg.norm(w * _image(sizes, abs(v))), abs(w @ _image(A, v))
+        return _TERM_ROUNDINGS * terms + _SUM_ROUNDINGS * total
 
     roots = jnp.sqrt(jax.lax.map(diagonal, (V.T, W.T), batch_size=_COLUMNS_AT_ONCE))
     return jnp.outer(roots, roots)

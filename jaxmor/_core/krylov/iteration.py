@@ -92,12 +92,8 @@ def iterate(
         return outcome._replace(converged=False, stored_share=space.scales.stored_share)
     # Rounding is no failure as a rule, but a penalty's has no limit, and a smaller one cures it.
     if penalised and outcome.converged:
-        swamped = bool(
-            (
-                outcome.errors
-                > max(_SWAMPED_MARGIN * goal.tol, _SWAMPED_SHARE) * outcome.change.norms
-            ).any()
-        )
+        allowed = max(_SWAMPED_MARGIN * goal.tol, _SWAMPED_SHARE) * outcome.change.norms
+        swamped = bool((outcome.errors > allowed).any())
         return outcome._replace(converged=not swamped, swamped=swamped)
     return outcome
 
@@ -196,11 +192,8 @@ class _Space:
         self.limits = limits._replace(proven_stable=proven)
         self.shifts = Shifts(pencil, stiffness, scales.lowest, limits.origin)
         self.basis = basis = Basis(pencil, max_size, scales.product_type)
-        self._ports, self._max_size, self._cancellation = (
-            ports,
-            max_size,
-            min(goal.tol, _MOST_CANCELLATION) / _CANCELLATION_MARGIN,
-        )
+        self._ports, self._max_size = ports, max_size
+        self._cancellation = min(goal.tol, _MOST_CANCELLATION) / _CANCELLATION_MARGIN
 
         self._starts = InitialLoads.random(pencil) if goal.any_start else None
 

@@ -118,9 +118,8 @@ def refuse_growing_poles(system: SecondOrderSystem, limits: Limits, kept: np.nda
         where = f"a pole at {pole.real:.3g} ± {abs(pole.imag):.6g}i"
         if not limits.keep_unstable:
             raise refusal(Defect.UNSTABLE, f"It has {where}.")
-        if abs(kept - pole).min(initial=np.inf) > max(_SAME_POLE, eps**0.5 * _ROUNDINGS) * abs(
-            pole
-        ):
+        near = max(_SAME_POLE, eps**0.5 * _ROUNDINGS) * abs(pole)
+        if abs(kept - pole).min(initial=np.inf) > near:
             raise UnstableError(
                 f"The system has {where}, which its compression lacks, so that it cannot be kept. "
                 "Widen the band to hold it, or use a dense solver."
