@@ -33,6 +33,10 @@ _STEEPEST = 0.375  # the share of the digits that projecting along the static sh
 # A feedthrough is rounding below this multiple of M's level, or this share of its terms.
 _FEEDTHROUGH_MARGIN, _LEAST_FEEDTHROUGH = 10, 1e-9
 _SLIGHT_SKEW = 1e-2  # of that tolerance: dropping a skew part changes the model, so it is stricter
+# A weak damper leaves a tiny mass after the first step. Below this power of eps, beside its
+# damping, dropping it changes the response less than inverting it would. Dampers may be graded down
+# to zero, as those of a projected model are.
+_NEGLIGIBLE = 0.375
 
 
 class Matrices(NamedTuple):
@@ -72,7 +76,9 @@ def substituted(
         least = (
             level if not steps else max(_LATER_LEVEL * level, _LATER_ROUNDINGS * epsilon(system.M))
         )
-        stepped, count = _step(pencil, _TAU_RATIO ** len(steps), least)
+        stepped, count = _step(
+            pencil, _TAU_RATIO ** len(steps), least, epsilon(system.M) ** _NEGLIGIBLE * bool(steps)
+        )
         remaining = concrete(count)
         if np.asarray(len(steps) == _TRACED_STEPS if remaining is None else remaining == 0):
             break
@@ -122,11 +128,17 @@ def _scaled(system: Matrices, time_scale_ratio: float) -> _Pencil:
 
 
 @compiled()
-def _step(pencil: _Pencil, tau: float, least: float) -> tuple[_Pencil, Int[Array, ""]]:
+def _step(
+    pencil: _Pencil, tau: float, least: float, negligible: float
+) -> tuple[_Pencil, Int[Array, ""]]:
     """The pencil after one substitution, and the dimension of the null space that it took."""
     M, D, K = pencil[:3]
     U, values, Vt = lapack.svd(lax.stop_gradient(jnp.nan_to_num(M)))
-    null = values <= _NULL_MARGIN * least
+    dampers = lax.stop_gradient(jnp.nan_to_num(D))
+    rates = jnp.minimum(
+        jnp.linalg.norm(U.T @ dampers, axis=1), jnp.linalg.norm(dampers @ Vt.T, axis=0)
+    )
+    null = values <= jnp.maximum(_NULL_MARGIN * least, negligible * rates)
     inverse = Vt.T * jnp.where(null, 0, 1 / values) @ U.T
     # These corrections are nothing but a derivative: the null space turns as M changes.
     Z, Y = Vt.T * null, U * null
