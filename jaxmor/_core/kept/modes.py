@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._jax import epsilon, straight_through
 from ..state_space import StateSpace
-from .retained import Realisation
+from .retained import KeptRealisation
 from .subspaces import POLE_ROUNDINGS
 
 
@@ -50,7 +50,7 @@ class Kept(eqx.Module):
     idle: Float[Array, "width width"]  # the identity on the other columns
     initial_inverse: Float[Array, "width width"]
     others: Int[Array, " n"]
-    realisation: Realisation
+    realisation: KeptRealisation
     held: Int[Array, ""]
     count: Int[Array, ""]  # as reported: what only a damper's coupling adds is left out
     coupled: Bool[Array, ""]  # False if they are just rigid-body modes that D leaves apart

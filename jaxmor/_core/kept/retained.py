@@ -32,7 +32,7 @@ class RetainedBases(NamedTuple):
     left_rank: Either  # how many columns of W the left shapes need
 
 
-class Realisation(NamedTuple):
+class KeptRealisation(NamedTuple):
     """A second-order form of the kept poles with no other visible one."""
 
     D: Either
@@ -75,7 +75,7 @@ def retained_bases(dynamics: Dynamics, found: Subspaces, mass: Matrix) -> Retain
     )
 
 
-def realisation_of(dynamics: Dynamics, found: Subspaces, bases: RetainedBases) -> Realisation:
+def realisation_of(dynamics: Dynamics, found: Subspaces, bases: RetainedBases) -> KeptRealisation:
     """Coordinates q for which the kept state is (A F + F D) q + F q', with A = `found.matrix`.
 
     Any further pole is unseen, and is moved far to the left by the rows of D that are free.
@@ -98,7 +98,7 @@ def realisation_of(dynamics: Dynamics, found: Subspaces, bases: RetainedBases) -
     D, K, F, positions = turn.T @ D @ turn, turn.T @ K @ turn, F @ turn, positions @ turn
     correction = _inverse(np.hstack([F, A @ F / rate]), columns=False)
     correction[size:] /= rate
-    return Realisation(D, K, correction, _inverse(positions), turn)
+    return KeptRealisation(D, K, correction, _inverse(positions), turn)
 
 
 def _inverse(A: Matrix, columns: bool = True) -> Matrix:

@@ -23,7 +23,7 @@ from ..._jax import compiled, concrete, lapack, refusing_derivatives, straight_t
 from ..._jax.matrices import Matrix, to_dense
 from ..._systems.defects import MOST_TRACED_POLES, Defect, first_defect
 from .modes import Kept, Poles
-from .retained import Realisation, RetainedBases, realisation_of, retained_bases
+from .retained import KeptRealisation, RetainedBases, realisation_of, retained_bases
 from .shift import ModalShift
 from .subspaces import Dynamics, schur_subspaces, uncoupled_subspaces, without_rounding
 
@@ -48,7 +48,7 @@ class _Found(NamedTuple):
     left: Float[Array, "n slow"]
     poles: Poles
     bases: RetainedBases
-    realisation: Realisation
+    realisation: KeptRealisation
     held: Int[Array, ""]
     reported: Int[Array, ""]
     coupled: Bool[Array, ""]
@@ -181,7 +181,7 @@ def _nothing(n: int, slow: int, width: int, dtype: np.dtype) -> _Found:
     order = np.arange(n, dtype=np.int32)
     poles = Poles(*zeros((2 * n, width), (2 * n, width), square, square))
     bases = RetainedBases._make([*zeros(tall, tall, square, square, square), order, zero])
-    realised = Realisation._make(zeros(square, square, (2 * width, width), square, square))
+    realised = KeptRealisation._make(zeros(square, square, (2 * width, width), square, square))
     matrices = zeros((n, n), (n, slow), (n, slow))
     return _Found._make([*matrices, poles, bases, realised, zero, zero, np.array(False), zero])
 
