@@ -30,7 +30,7 @@ from .files import as_system, read, say
 from .frequencies import elastic_modes
 from .options import in_shell_terms
 
-_FREQUENCIES = 6
+_FREQUENCIES = 6  # so many fit on a line
 
 
 def run(options: Info) -> None:
@@ -76,6 +76,8 @@ def run(options: Info) -> None:
     for name, fact in facts.items():
         if name == "frequencies_hz":
             name, fact = "frequencies (Hz)", ", ".join(map(in_digits, fact or ())) or "none found"
+        elif name == "unknowns":
+            name = "degrees of freedom"
         elif name == "D" and isinstance(system.D, ModalDamping) and system.D.dampers is None:
             fact = "from the damping ratio"
         elif isinstance(fact, dict):

@@ -51,15 +51,16 @@ _AXES = {
     "formula_index": 0,
 }
 _FLAGS = ("stable", "differentiable")
+_MERGED_SLACK = 1e-4  # of D's largest entry: wide enough for float32, and an edit still shows
 
 
 def save(path: str | os.PathLike[str], x: Saved | Parametric) -> None:
     """Write a system or a reduction to a .npz or .mat file, for `load`.
 
     The variables M, D, K, B, C, Cv, Ca, X0 and V0 make one system with the model's response; a
-    `ModalDamping` is kept as its ratios, in place of D. Up to 500 unknowns, a .mat file also holds
-    ss_A, ss_B, ss_C, ss_D and ss_x0, for MATLAB's `ss` and Simulink. If the write fails, an older
-    file of that name stays whole.
+    `ModalDamping` is kept as its ratios, in place of D. Up to 500 degrees of freedom, a .mat file
+    also holds ss_A, ss_B, ss_C, ss_D and ss_x0, for MATLAB's `ss` and Simulink. If the write fails,
+    an older file of that name stays whole.
 
     A `ParametricReduction` is saved with its full family, so that `errors_at` and `extend` work
     after `load`. Its `.model` alone makes a small file. Coefficients are kept as tables of
@@ -201,7 +202,7 @@ def _are_blocks(merged: SecondOrderSystem, model: SplitSystem) -> bool:
     )
     # Different ratios are merged as the matrices that they stand for, which machines round apart.
     computed = any(isinstance(part.D, ModalDamping) for part in parts(model))
-    slack = {"D": 1e-4 * abs(b["D"]).max()} if computed and "D" in b else {}
+    slack = {"D": _MERGED_SLACK * abs(b["D"]).max()} if computed and "D" in b else {}
     return a.keys() == b.keys() and all(
         a[k].shape == b[k].shape and not (abs(a[k] - b[k]) > slack.get(k, 0)).sum() for k in a
     )

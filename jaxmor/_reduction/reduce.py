@@ -1,5 +1,6 @@
 """Balanced truncation with initial conditions."""
 
+import enum
 from functools import partial
 
 import jax
@@ -9,7 +10,7 @@ from jaxtyping import Array, Bool, Int
 
 from .._core import Core, Solver, restore_errors, restore_norms
 from .._core.kept.modes import Kept
-from .._errors import ArgumentError, UnstableError
+from .._errors import ArgumentError, JaxmorError, UnstableError
 from .._gramians.blocks import INPUT
 from .._gramians.gramians import Gramians, checked_weights, invalid_weights, solve_or_reuse
 from .._gramians.outputs import (
@@ -34,19 +35,8 @@ from .projection import Projection
 from .result import Reduction, with_labels_of
 from .truncation import Plan, empty_projection, least_order, truncate
 
-_UNSTABLE = RESULTS[Named.unstable_reduced_model]
-_ORDER_TOO_LOW = ArgumentError(RESULTS[Named.order_below_kept_modes])
-_FAILURES = (
-    *DEFECT_ERRORS,
-    *(
-        UnstableError(_UNSTABLE.replace(" is ", f"{where} is ", 1))
-        for where in ("", *(f" of the {name} channel" for name in Channels._fields))
-    ),
-    _ORDER_TOO_LOW,
-)
-# The whole state is always stable, and fails only for its static gain.
-_OUT_OF_REACH = ArgumentError(RESULTS[Named.static_gain_out_of_reach])
-_STATIC_FAILURES = (*DEFECT_ERRORS, *4 * [_OUT_OF_REACH], _ORDER_TOO_LOW)
+# As a power of eps, beside the shift's eigenvalue: rounding moves a double zero by its square root.
+_ZERO_EIGENVALUE = 0.4
 _TIE = (
     "The order cuts between two equal singular values, where the reduced model has no "
     "derivative. Take an order that keeps both or neither."
@@ -56,6 +46,19 @@ _DEPENDENT_COLUMNS = (
     "the bound have their derivatives, but the model only for changes that keep the columns so: "
     "remove the dependent ones, or use Split."
 )
+
+
+class _Failure(enum.IntEnum):
+    """What fails in the reduction of a sound system. The codes follow those of `Defect`."""
+
+    MODEL = len(Defect) + 1
+    INPUT_MODEL = enum.auto()
+    POSITION_MODEL = enum.auto()
+    VELOCITY_MODEL = enum.auto()
+    ORDER_TOO_LOW = enum.auto()
+
+
+_CHANNEL_FAILURES = Channels(_Failure.INPUT_MODEL, _Failure.POSITION_MODEL, _Failure.VELOCITY_MODEL)
 
 
 def reduce(
@@ -150,7 +153,7 @@ def reduce_core(
             gramians = gramians.failing_if(invalid, Defect.INVALID_ARGUMENT)
             blend = jnp.where(invalid, 1, blend)
     core, embedding, formula = gramians.observed.core, gramians.embedding, method.formula
-    whole_state, static = named_formula(formula).first_order, method.match_static
+    first_order, static = named_formula(formula).first_order, method.match_static
     if isinstance(method, Split):  # Algorithm 1: each channel balances its own Gramian
         orders, tols = method.order or 3 * [None], method.tol or 3 * [None]
         driven = [c for c, drive in enumerate(drives(core.system)) if drive is not None]
@@ -170,9 +173,7 @@ def reduce_core(
     errors, stable, differentiable, status = _verdict(
         core, verdicts, orders, isinstance(method, Split)
     )
-    failures, own = _FAILURES, Named.unstable_reduced_model
-    if static and whole_state:
-        failures, own = _STATIC_FAILURES, Named.static_gain_out_of_reach
+    failures, results = _STATIC_FAILURES if static and first_order else _FAILURES
     norms, assumed = restore_norms(core, gramians.observed.norms), embedding.assumed_stable
     lifted = [each.lifted for each in by_channel[: 3 if isinstance(method, Split) else 1]]
     result = Reduction(
@@ -189,30 +190,28 @@ def reduce_core(
         method=type(method).__name__,
         solver=embedding.solver,
         estimated=embedding.estimated,
-        Vv=projection.Vv if whole_state else None,
+        Vv=projection.Vv if first_order else None,
         kept=to_device(np.zeros((), np.int32)) if core.kept is None else core.kept.count,
-        slow_modes=0 if core.kept is None else core.kept.rigid - core.kept.free,
+        slow_modes=0 if core.kept is None else core.kept.slow - core.kept.rigid,
         band_hz=gramians.band_hz,
         match_static=static,
-        result=result_of(
-            status, (*DEFECT_RESULTS, *4 * [own], Named.order_below_kept_modes), assumed
-        ),
+        result=result_of(status, results, assumed),
         output_errors=output_errors(gramians, lifted, errors, norms),
     )
     known = concrete(differentiable)
     if is_traced(errors) and not freeze_bases and known is not None and not np.asarray(known):
-        warn(_TIE + _DEPENDENT_COLUMNS * whole_state)
+        warn(_TIE + _DEPENDENT_COLUMNS * first_order)
     return raise_one_of(result, status, failures) if throw else result
 
 
 def with_rigid_count(model: System, core: Core) -> System:
     """A reduced model's own matrices no longer show what was rounding."""
-    count = 0 if core.kept is None else core.kept.free
+    count = 0 if core.kept is None else core.kept.rigid
     if not count:
         return model
 
     def counted(part: SecondOrderSystem) -> SecondOrderSystem:
-        # Kept apart, a double pole at zero that D couples takes two unknowns with no stiffness.
+        # Kept apart, a double pole at zero that D couples takes two coordinates with no stiffness.
         known = concrete(part.K) if part.order and part.Cv is not None else None
         own = 0 if known is None or core.kept is None else _without_stiffness(known, core.kept)
         return replace(part, rigid_modes=max(count, own) if part.order else None)
@@ -222,12 +221,11 @@ def with_rigid_count(model: System, core: Core) -> System:
 
 def _without_stiffness(K: Matrix, kept: Kept) -> int:
     """How many eigenvalues of the kept block are zero."""
-    if (known := concrete((kept.held, kept.anchor))) is None or known[0] == kept.rigid:
+    if (known := concrete((kept.held, kept.shift))) is None or known[0] == kept.slow:
         return 0
     block = to_numpy(K)[: int(known[0]), : int(known[0])]
-    return int(
-        np.sum(abs(np.linalg.eigvals(block)) <= epsilon(block) ** 0.4 * float(known[1]) ** 2)
-    )
+    rounding = epsilon(block) ** _ZERO_EIGENVALUE * float(known[1]) ** 2
+    return int(np.sum(abs(np.linalg.eigvals(block)) <= rounding))
 
 
 def check_method(system: SecondOrderSystem, method: Method) -> None:
@@ -244,18 +242,43 @@ def check_method(system: SecondOrderSystem, method: Method) -> None:
         raise ArgumentError("match_static matches the input's gain, and B is None. Leave it out.")
     if method.order is not None and np.max(method.order) > system.order:
         raise ArgumentError(
-            f"The order {np.max(method.order)} is more than the system's {system.order} unknowns. "
-            "Ask for fewer, or give tol."
+            f"The order {np.max(method.order)} is more than the system's {system.order} degrees "
+            "of freedom. Ask for fewer, or give tol."
         )
     orders = method.order
     for channel, order in enumerate(orders) if isinstance(orders, Channels) else [(None, orders)]:
         if order and order < (least := least_order(system, method.formula, channel)):
             columns = "B, X0 and V0" if channel is None else DRIVE_NAMES[channel]
             raise ArgumentError(
-                f'formula="{method.formula}" needs an unknown for each column of {columns}, so '
-                f"the least order that works is {least}, and {order} was asked for. Raise the "
+                f'formula="{method.formula}" needs a coordinate for each column of {columns}, '
+                f"so the least order that works is {least}, and {order} was asked for. Raise the "
                 "order, or take another formula."
             )
+
+
+def _failures(of_static_gain: bool) -> tuple[list[JaxmorError], list[RESULTS]]:
+    """The error and the result for each of `_verdict`'s codes, as `raise_one_of` takes them.
+
+    First-order balanced truncation is always stable, and fails only for its static gain.
+    """
+    places = {code: f" of the {name} channel" for name, code in _CHANNEL_FAILURES._asdict().items()}
+    errors, results = list(DEFECT_ERRORS), list(DEFECT_RESULTS)
+    for code in _Failure:
+        if code == _Failure.ORDER_TOO_LOW:
+            result = Named.order_below_kept_modes
+            error = ArgumentError(RESULTS[result])
+        elif of_static_gain:
+            result = Named.static_gain_out_of_reach
+            error = ArgumentError(RESULTS[result])
+        else:
+            result = Named.unstable_reduced_model
+            error = UnstableError(RESULTS[result].replace(" is ", f"{places.get(code, '')} is ", 1))
+        errors.append(error)
+        results.append(result)
+    return errors, results
+
+
+_FAILURES, _STATIC_FAILURES = _failures(of_static_gain=False), _failures(of_static_gain=True)
 
 
 @compiled()
@@ -265,13 +288,14 @@ def _verdict(
     orders: Int[np.ndarray, "3"],
     split: bool,
 ) -> tuple[Channels[Array], Bool[Array, ""], Bool[Array, ""], Int[Array, ""]]:
-    """The errors, `stable`, `differentiable` and the index of the failure to raise."""
+    """The errors, `stable`, `differentiable` and the code of a `Defect` or a `_Failure`, or 0."""
     errors, stable, differentiable = map(jnp.stack, zip(*channels, strict=True))
     stable &= core.defect == 0
-    unstable = len(DEFECT_ERRORS) + 1 + split * (1 + jnp.argmin(stable))
+    of_channel = jnp.array([code.value for code in _CHANNEL_FAILURES])[jnp.argmin(stable)]
+    unstable = jnp.where(split, of_channel, _Failure.MODEL.value)
     status = jnp.where(core.defect > 0, core.defect, unstable * ~stable.all())
     if core.kept is not None:
         cramped = (~stable & (orders < core.kept.held)).any() & (core.defect == 0)
-        status = jnp.where(cramped, len(_FAILURES), status)
+        status = jnp.where(cramped, _Failure.ORDER_TOO_LOW.value, status)
     errors = restore_errors(core, Channels(*errors), stable)
     return errors, stable.all(), differentiable.all(), status

@@ -1,4 +1,4 @@
-"""Matrices that couple their unknowns one way only, as a stored triangle does, or true feedback.
+"""Matrices that couple their DOFs one way only, as a stored triangle does, or true feedback.
 
 Entries cannot tell the two apart, so the user is asked.
 """
@@ -22,9 +22,10 @@ Triangular: TypeAlias = str | Iterable[str] | Answers  # a name alone is kept
 
 KEEP_ALL: Answers = {"M": "keep", "D": "keep", "K": "keep"}
 
-_NODE = 6  # unknowns; programs that store blocks keep each node's own whole
+_NODE = 6  # DOFs; programs that store blocks keep each node's own whole
 _NEGLIGIBLE = 1e-10  # of the diagonal; rounding can leave this much opposite a zero
 _CHECKSUM_FROM = 10**5  # entries, which are too many for a sum to vanish by chance
+_UNEQUAL = 1e-3  # between an entry and its mirror image: more than printing five digits explains
 
 _Entries: TypeAlias = tuple[
     Int[np.ndarray, " nse"], Int[np.ndarray, " nse"], Inexact[np.ndarray, " nse"]
@@ -51,8 +52,9 @@ def answering(name: str, answer: Answer) -> str:
 
 def question(name: str, label: str) -> str:
     return (
-        f"{label} couples its unknowns one way only. If it is one triangle of a symmetric matrix, "
-        f"give {answering(name, 'mirror')}; if it is whole, {answering(name, 'keep')}."
+        f"{label} couples its degrees of freedom one way only. If it is one triangle of a "
+        f"symmetric matrix, give {answering(name, 'mirror')}; if it is whole, "
+        f"{answering(name, 'keep')}."
     )
 
 
@@ -113,7 +115,7 @@ def _has_unequal_pairs(matrix: MatrixLike) -> bool:
     i, j, values = _entries(matrix)
     paired = _have_images(i, j)
     i, j, values = i[paired], j[paired], values[paired]
-    return not np.allclose(values[np.lexsort((i, j))], values[np.lexsort((j, i))], 1e-3, 0)
+    return not np.allclose(values[np.lexsort((i, j))], values[np.lexsort((j, i))], _UNEQUAL, 0)
 
 
 def _entries(matrix: MatrixLike) -> _Entries:

@@ -17,6 +17,7 @@ from ..._systems.structure import SlowGroup
 from .scaled_pencil import ScaledPencil
 
 _EPS = float(np.finfo(float).eps)
+_PROBE_TOLERANCE = 1e-10  # a random force converges so far only if M acts as definite
 
 
 class MassSolver(NamedTuple):
@@ -28,7 +29,7 @@ def mass_solver(pencil: ScaledPencil, system: SecondOrderSystem) -> MassSolver:
     M = pencil.M
     if not M.count_nonzero():
         raise refusal(Defect.SINGULAR_M)
-    if pencil.symmetric[0] and conjugate_gradients(M, pencil.probe(), 1e-10) is not None:
+    if pencil.symmetric[0] and conjugate_gradients(M, pencil.probe(), _PROBE_TOLERANCE) is not None:
 
         def solve(forces: np.ndarray, trans: str) -> np.ndarray:
             columns = for_each_column(partial(conjugate_gradients, M, tol=_EPS), forces, M.nnz)
@@ -38,18 +39,21 @@ def mass_solver(pencil: ScaledPencil, system: SecondOrderSystem) -> MassSolver:
             return np.reshape(found, forces.T.shape).T
 
         return MassSolver(solve, True)
-    if singular_mass(system) is not None or (factors := regular_factors(M, pencil.probe())) is None:
+    if (
+        singular_mass(system) is not None
+        or (factors := nonsingular_factors(M, pencil.probe())) is None
+    ):
         return MassSolver(None, False)
     if not M.diagonal().all():
         raise ModelError(
-            "M has zeros on its diagonal, and Krylov projects equations and unknowns alike. "
-            "Reorder the rows of M, D, K and B so that equation i is that of unknown i."
+            "M has zeros on its diagonal, and Krylov projects equations and motions alike. "
+            "Reorder the rows of M, D, K and B so that equation i is that of degree of freedom i."
         )
     definite = pencil.symmetric[0] and factors.negative_eigenvalues() == 0
     return MassSolver(factors.solve, definite)
 
 
-def refuse_lasting_motion(
+def refuse_nondecaying_motion(
     pencil: ScaledPencil, definite_mass: bool, stiffness: Factors, slow: SlowGroup
 ) -> None:
     """Refuses a model that evidently has a motion that does not decay."""
@@ -73,7 +77,7 @@ def _is_stable_when_negated(pencil: ScaledPencil) -> bool:
     return pencil.symmetric[2] and is_definite(-K) and is_definite(-(D + D.T))
 
 
-def regular_factors(A: sp.csr_array, probe: np.ndarray) -> Factors | None:
+def nonsingular_factors(A: sp.csr_array, probe: np.ndarray) -> Factors | None:
     """A's factors, or None if rounding its entries could make it singular."""
     try:
         factors = factorise(A)

@@ -35,6 +35,8 @@ _PANEL = 32  # vectors that are multiplied at a time, to keep temporaries small
 _STIFFEST = 1e10  # of a penalty that a port relies on, beside the structure
 # A mode's mass, as a share of the first elastic one's at the same energy. Less is rounding.
 LIGHTEST = 1e-14
+_GAP_STEPS = 64  # the most block steps in the search for the first elastic eigenvalue
+_SETTLED = 0.99  # of its value a step before: it only has to place a cut in a wide gap
 
 _INDEFINITE = ModelError(
     "A large model with ModalDamping needs positive semidefinite M and K, and these are not. Check "
@@ -188,7 +190,7 @@ class RitzSpace:
         return grams
 
     def _rigid_cutoff(self) -> float:
-        """The squared frequency up to which modes are rigid. Only some of those are excited."""
+        """The eigenvalue up to which modes are rigid. Only some of those are excited."""
         if self._cutoff is None and self._rigid:
             self._cutoff = self._gap_above(self._rigid)
         return -np.inf if self._cutoff is None else self._cutoff
@@ -196,17 +198,21 @@ class RitzSpace:
     def _gap_above(self, count: int) -> float:
         """Halfway from the `count` slowest modes to the next, by Lanczos from random shapes."""
         n, scales = len(self._front), self._shifted.scales
-        basis, before = self._new_basis(min(n, 64 * (count + 1))), np.inf
+        basis, before = self._new_basis(min(n, _GAP_STEPS * (count + 1))), np.inf
         block = scales * np.random.default_rng(0).standard_normal((n, count + 1))
-        squares = np.zeros(0)
+        eigenvalues = np.zeros(0)
         while (block := _added(basis, self._solve(self._M @ block))).size:
             mass = basis.vectors @ (self._M @ basis.vectors.T)
-            squares = _ritz_values(mass, np.eye(len(mass)) - self._shift * mass, self._shift)[0]
-            if len(squares) > count:
-                if squares[count] > 0.99 * before:
+            eigenvalues = _ritz_values(mass, np.eye(len(mass)) - self._shift * mass, self._shift)[0]
+            if len(eigenvalues) > count:
+                if eigenvalues[count] > _SETTLED * before:
                     break
-                before = squares[count]
-        return (squares[count - 1] + squares[count]) / 2 if len(squares) > count else np.inf
+                before = eigenvalues[count]
+        return (
+            (eigenvalues[count - 1] + eigenvalues[count]) / 2
+            if len(eigenvalues) > count
+            else np.inf
+        )
 
 
 def _added(basis: EnergyBasis, block: Block) -> Block:

@@ -1,4 +1,4 @@
-"""The unknowns that hold the kept poles in a reduced model, on the host.
+"""The coordinates that hold the kept poles in a reduced model, on the host.
 
 A projection keeps a pole and its residue if its bases span the pole's right and left shapes.
 """
@@ -11,32 +11,38 @@ from jaxtyping import Int
 
 from .subspaces import Dynamics, Matrix, Subspaces
 
+_SYMMETRY_MARGIN = 100  # on the subspaces' noise, which the products and the solve enlarge
+_NOISE_MARGIN = 2  # below that noise, so that the pseudo-inverse keeps what `_beyond` has kept
+_FAR_LEFT = 4  # times the size of the kept poles and their stand-ins: the rate of the unseen ones
+_OVERDAMPED = 8  # rate² over a spare coordinate's stiffness; above 4 its poles are real and apart
+_RANK = 1e-14  # of the largest column or singular value: less is float64's rounding
+
 Either: TypeAlias = Any  # made by NumPy here, and a JAX array from then on
 
 
-class Holding(NamedTuple):
+class RetainedBases(NamedTuple):
     """Bases with Wᵀ V = I. The rigid-body modes come first."""
 
     V: Either
     W: Either
     of_right: Either  # V changes as the positions of X do, times this
     of_left: Either  # and W as the velocities of Y
-    start_inverse: Either  # a left inverse of the map from a displacement in V to kept states
-    others: Either  # the unknowns, those first that best complete the bases
+    initial_inverse: Either  # a left inverse of the map from a displacement in V to kept states
+    others: Either  # the coordinates, those first that best complete the bases
     left_rank: Either  # how many columns of W the left shapes need
 
 
-class Alone(NamedTuple):
+class KeptRealisation(NamedTuple):
     """A second-order form of the kept poles with no other visible one."""
 
     D: Either
     K: Either
     correction: Either  # from a residual of that form to changes of K and D, stacked
-    start_inverse: Either
-    turn: Either  # from these unknowns to those of the bases; rigid displacements lead here too
+    initial_inverse: Either
+    turn: Either  # from these coordinates to those of the bases; rigid displacements lead here too
 
 
-def holding(dynamics: Dynamics, found: Subspaces, mass: Matrix) -> Holding:
+def retained_bases(dynamics: Dynamics, found: Subspaces, mass: Matrix) -> RetainedBases:
     """`mass` takes a right basis to the left one that equals it in the user's coordinates."""
     _, _, frequencies, right, left, *_ = dynamics
     shapes, duals = found.X[::2] / frequencies[:, None], found.Y[1::2]
@@ -53,47 +59,53 @@ def holding(dynamics: Dynamics, found: Subspaces, mass: Matrix) -> Holding:
 
     mirrored = mass @ V
     gram, dual = V.T @ mirrored, la.solve(W.T @ V, W.T).T
-    symmetric = abs(mirrored - dual @ gram).max() <= 100 * found.noise * abs(mirrored).max()
+    symmetric = (
+        abs(mirrored - dual @ gram).max() <= _SYMMETRY_MARGIN * found.noise * abs(mirrored).max()
+    )
     if symmetric and la.eigvalsh(gram).min() > 0:
         root = la.cholesky((gram + gram.T) / 2)
         V, dual = la.solve_triangular(root, V.T, trans=1).T, dual @ root.T
     W = dual
-    of_right, of_left = (la.pinv(A, rtol=found.noise / 2) @ B for A, B in ((shapes, V), (duals, W)))
-    starts = (frequencies[:, None] * found.Y[::2]).T @ V
-    return Holding(V, W, of_right, of_left, _inverse(starts), _completing_order(V, W), left_rank)
+    of_right, of_left = (
+        la.pinv(A, rtol=found.noise / _NOISE_MARGIN) @ B for A, B in ((shapes, V), (duals, W))
+    )
+    initial = (frequencies[:, None] * found.Y[::2]).T @ V
+    return RetainedBases(
+        V, W, of_right, of_left, _inverse(initial), _completing_order(V, W), left_rank
+    )
 
 
-def alone(dynamics: Dynamics, found: Subspaces, held: Holding) -> Alone:
-    """Unknowns q for which the kept state is (A F + F D) q + F q', with A = `found.matrix`.
+def realisation_of(dynamics: Dynamics, found: Subspaces, bases: RetainedBases) -> KeptRealisation:
+    """Coordinates q for which the kept state is (A F + F D) q + F q', with A = `found.matrix`.
 
     Any further pole is unseen, and is moved far to the left by the rows of D that are free.
     """
-    A, F = found.matrix, found.Y[1::2].T @ held.V
-    (U, values, Vt), rank, size = la.svd(F), held.left_rank, F.shape[1]
+    A, F = found.matrix, found.Y[1::2].T @ bases.V
+    (U, values, Vt), rank, size = la.svd(F), bases.left_rank, F.shape[1]
     moving = U[:, rank:].T @ A
     fixed = la.svd(moving @ F)[2][: len(A) - rank] if rank < len(A) else Vt[:0]
     fixed = fixed.T @ fixed
     # Where the poles need both q and q', they fix a row of D.
     D = -np.linalg.lstsq(moving @ F, moving @ A @ F)[0] if rank < len(A) else 0 * fixed
-    rate = 4 * (abs(np.linalg.eigvals(A)).max() + la.norm(found.stand_in, 2))
+    rate = _FAR_LEFT * (abs(np.linalg.eigvals(A)).max() + la.norm(found.stand_in, 2))
     D = D + rate * (np.eye(size) - fixed)
     positions = A @ F + F @ D
     K = -Vt[:rank].T / values[:rank] @ U[:, :rank].T @ A @ positions
-    K += rate**2 / 8 * Vt[rank:].T @ Vt[rank:]
-    displaced = found.Y[::2].T @ (dynamics.frequencies[:, None] * held.V[:, : len(dynamics.drift)])
+    K += rate**2 / _OVERDAMPED * Vt[rank:].T @ Vt[rank:]
+    displaced = found.Y[::2].T @ (dynamics.frequencies[:, None] * bases.V[:, : len(dynamics.drift)])
     turn = np.linalg.qr(_inverse(positions) @ displaced, "complete")[0]
     turn *= np.where(np.diagonal(turn) < 0, -1, 1)
     D, K, F, positions = turn.T @ D @ turn, turn.T @ K @ turn, F @ turn, positions @ turn
     correction = _inverse(np.hstack([F, A @ F / rate]), columns=False)
     correction[size:] /= rate
-    return Alone(D, K, correction, _inverse(positions), turn)
+    return KeptRealisation(D, K, correction, _inverse(positions), turn)
 
 
 def _inverse(A: Matrix, columns: bool = True) -> Matrix:
     """The pseudo-inverse, however unlike the sizes of the columns are."""
     sizes = la.norm(A, axis=0) if columns else np.ones(A.shape[1])
-    sizes = np.where(sizes > 1e-14 * sizes.max(), sizes, np.inf)
-    return la.pinv(A / sizes, rtol=1e-14) / sizes[:, None]
+    sizes = np.where(sizes > _RANK * sizes.max(), sizes, np.inf)
+    return la.pinv(A / sizes, rtol=_RANK) / sizes[:, None]
 
 
 def _beyond(shapes: Matrix, known: Matrix, duals: Matrix, noise: float) -> Matrix:
