@@ -3,6 +3,7 @@
 # One wording each, which the command turns into its own options.
 COUNT_HINT = "give rigid_modes= to SecondOrderSystem or load"
 STRUCTURE_HINT = "give structure=jm.analyse(nominal) to SecondOrderSystem"
+DIGITS_HINT = "give digits= to SecondOrderSystem or load"
 KEEP_HINT = "pass keep_unstable=True"
 VISCOUS_HINT = "make a viscous D of it with jm.equivalent_viscous, or load's viscous_at_hz="
 
@@ -37,3 +38,8 @@ class FileError(JaxmorError, ValueError):
 
 class JaxmorWarning(UserWarning):
     """The result is usable, but may not be what was meant."""
+
+
+NOT_CONVERGED = SolverError(
+    "SignFunction did not converge. Raise its max_steps, or use BartelsStewart()."
+)

@@ -23,6 +23,7 @@ RESULTS = (
     jm.Observability,
     jm.ParametricReduction,
     jm.Reduction,
+    jm.Structure,
     jm.Tuning,
 )
 # These are passed and never called: their methods are for jaxmor alone.

@@ -4,6 +4,7 @@ import dataclasses
 import json
 from pathlib import Path
 
+import jax
 import numpy as np
 
 from .._io.atomic import replacing
@@ -34,7 +35,7 @@ def run(options: Modes) -> None:
 
 def _arrays(modes: result.Modes) -> dict[str, np.ndarray]:
     fields = {field.name: getattr(modes, field.name) for field in dataclasses.fields(modes)}
-    return {name: np.asarray(value) for name, value in fields.items() if value is not None}
+    return {k: np.asarray(value) for k, value in fields.items() if isinstance(value, jax.Array)}
 
 
 def _as_json(modes: result.Modes) -> str:

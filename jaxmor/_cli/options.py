@@ -9,10 +9,11 @@ from typing import Annotated, Any
 
 import typer
 
-from .._errors import COUNT_HINT, KEEP_HINT, VISCOUS_HINT, ArgumentError
+from .._errors import COUNT_HINT, DIGITS_HINT, KEEP_HINT, VISCOUS_HINT, ArgumentError
 
 _IN_THE_SHELL = {
     COUNT_HINT: "give --rigid-modes",
+    DIGITS_HINT: "give --digits",
     KEEP_HINT: "give --keep-unstable",
     VISCOUS_HINT: "make a viscous D of it with --viscous-at-hz",
     'formula="best"': "--formula best",

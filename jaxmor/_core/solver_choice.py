@@ -71,10 +71,10 @@ def decompose_densely(
 ) -> tuple[Nonsingular, Decomposed]:
     """With `solver`; for None, with `Modal` where it provably applies."""
     require_dense_memory(system.M, solver)
-    structure = system.structure and dataclasses.replace(system.structure, slow=slow)
+    structure = system.structure and dataclasses.replace(system.structure, _slow=slow)
     classical = (
         structure is not None
-        and structure.classical
+        and structure._classical
         and structure.damping == _declared_damping(system, structure)
     )
     system = with_damping_matrix(replace(system, rigid_modes=slow.rigid, structure=structure))

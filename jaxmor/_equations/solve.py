@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._errors import ArgumentError, ModelError, SolverError
+from .._errors import NOT_CONVERGED, ArgumentError, ModelError, SolverError
 from .._jax import by_platform, compiled, epsilon, lapack, raise_one_of, require_memory
 from .._jax.matrices import MatrixLike, as_matrix, common_dtype, to_dense
 from .decomposition import Decomposition, decompose, into_bases, lyapunov, out_of_bases, sylvester
@@ -18,9 +18,6 @@ from .solvers.bartels_stewart import BartelsStewart
 from .solvers.fallback import SmithOrSchur
 from .solvers.modal import Modal
 
-NOT_CONVERGED = SolverError(
-    "SignFunction did not converge. Raise its max_steps, or use BartelsStewart()."
-)
 _FAILURES = (
     ModelError(
         "A matrix of the equation has NaN or infinite entries. Check the code that made it."

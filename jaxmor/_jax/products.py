@@ -42,7 +42,11 @@ def sandwich(left: sp.sparray, A: Matrix, right: sp.sparray) -> Matrix:
     if not is_traced(A):
         return _stored_as(A, host_product(columns, to_scipy(A), rows))
     if not isinstance(A, BCOO):
-        return thin_product(rows.T, thin_product(columns, A), transposed=True)
+        if _only_picks(columns) and _only_picks(rows.T):
+            return thin_product(rows.T, thin_product(columns, A), transposed=True)
+        # jaxlib 0.10 miscompiles the sum of such a product by scatters and another scatter.
+        first, last = (factor.toarray().astype(dtype) for factor in (columns, rows))
+        return jnp.matmul(jnp.matmul(first, A, precision="highest"), last, precision="highest")
     if is_traced(A.indices):
         return _rows_combined(_rows_combined(A, columns.T).transpose(), rows).transpose()
     indices, shape = np.asarray(A.indices), (len(columns.sum(axis=1)), len(rows.sum(axis=0)))
@@ -83,9 +87,17 @@ def thin_product(A: sp.sparray, thin: Array | np.ndarray, transposed: bool = Fal
         return to_device(product.astype(values.dtype))
     entries, dense = sp.coo_array(A), jnp.asarray(thin.T if transposed else thin)
     terms = entries.data.astype(dense.dtype)[:, None] * dense[entries.col]
-    product = jnp.zeros((len(entries.sum(axis=1)), dense.shape[1]), dense.dtype)
-    product = product.at[entries.row].add(terms)
+    if _only_picks(A):
+        product = jnp.asarray(terms)[np.argsort(entries.row)]
+    else:
+        product = jnp.zeros((len(entries.sum(axis=1)), dense.shape[1]), dense.dtype)
+        product = product.at[entries.row].add(terms)
     return product.T if transposed else product
+
+
+def _only_picks(A: sp.sparray) -> bool:
+    """Whether each row has one entry, as for supports."""
+    return bool((np.diff(sp.csr_array(A).indptr) == 1).all())
 
 
 def host_product(left: sp.sparray, A: sp.sparray, right: sp.sparray) -> sp.csr_array:

@@ -64,11 +64,11 @@ def analyse(
         shapes = raise_if(modes.right, not modes.plausible, refusal(Defect.NOT_RIGID))
     outer = {
         "order": known.order,
-        "constraints": constraints,
-        "ties": known._ties,
-        "labels": labels,
+        "_constraints": constraints,
+        "_ties": known._ties,
+        "_labels": labels,
     }
-    return dataclasses.replace(structure_of_independent(free, slow), shapes=shapes, **outer)
+    return dataclasses.replace(structure_of_independent(free, slow), _shapes=shapes, **outer)
 
 
 def structure_of_independent(system: SecondOrderSystem, slow: SlowGroup) -> Structure:

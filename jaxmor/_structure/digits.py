@@ -1,9 +1,10 @@
-"""How far a matrix's entries may be off, by floating point and by the digits it was printed with."""
+"""How far a matrix's entries may be off, by floating point and by its printed digits."""
 
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float
 
+FEWEST_DIGITS = 6  # that an export keeps; shorter numbers were typed
 _ASSEMBLY = 8  # units of rounding that summing up elements leaves in an entry, at the worst
 _DEVIATIONS = 4  # times the root sum of squares of the bounds: seven standard deviations
 

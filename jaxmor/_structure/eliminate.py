@@ -53,10 +53,10 @@ def eliminated(
     """
     structure, plain = system.structure, with_dampers_only(system)
     constraints, complete = (
-        (structure.constraints, True) if structure else find_constraints(plain, free_vibration)
+        (structure._constraints, True) if structure else find_constraints(plain, free_vibration)
     )
     same = replace(
-        system, structure=structure and structure.independent(), _ties=None, _labels=None
+        system, structure=structure and structure._independent(), _ties=None, _labels=None
     )
     result = Eliminated(same, constraints)
     if constraints is not None:
@@ -223,7 +223,8 @@ def _with_checked_ports(
             warn(
                 "An input or an output lies on degrees of freedom that supports hold, and has no "
                 "effect there, as in the clamped model. For base motion or a reaction force, use a "
-                "penalty of about 1e6 times the structure's stiffness. Else set those entries to zero."
+                "penalty of about 1e6 times the structure's stiffness. Else set those entries "
+                "to zero."
             )
             break
     return system

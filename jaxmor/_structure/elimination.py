@@ -16,6 +16,7 @@ from jaxtyping import Float, Int
 from .._jax import require_memory, warn
 from .._jax.products import FILL_REMEDY
 from .._systems.constraints import Constraints, unit_rows
+from .digits import FEWEST_DIGITS
 
 _Row = dict[int, tuple[float, float]]  # by column, a value and its rounding
 _Pivot = tuple[int, int, dict[int, float]]  # the row, its slave, and what that equals
@@ -25,7 +26,6 @@ _MOST_GROWTH = 1e3  # of T's entries, beyond which the largest entry is taken as
 _MARGIN = 3  # times the rounding, up to which a remainder is zero
 _CANCELLED = 1e-3  # but only if it is also this far below its terms
 _NEARLY_REDUNDANT = 1e-6  # of a row: if cancellation leaves no more, the user is warned
-_FEWEST_DIGITS = 6  # shorter numbers were typed, and are exact
 _COMPUTED = 32 * float(np.finfo(float).eps)  # of a coefficient that a few operations made
 _LONG = 48  # rows of this length are quicker as arrays
 _FEW_ROWS = 8  # so few do not repay making the arrays
@@ -91,7 +91,7 @@ def coefficient_rounding(G: sp.csr_array) -> sp.csr_array:
         for length in range(14, 0, -1):
             scaled = sizes / decades * 10.0 ** (length - 1)
             lengths[abs(scaled - np.round(scaled)) <= 2 * np.finfo(float).eps * scaled] = length
-    rounding, long = np.zeros(len(sizes)), np.sort(lengths[lengths >= _FEWEST_DIGITS])
+    rounding, long = np.zeros(len(sizes)), np.sort(lengths[lengths >= FEWEST_DIGITS])
     if G.dtype == np.float32:
         rounding += 2.0**-23 * sizes
     elif len(long) and (digits := long[len(long) // 2]) < _EXACT_DIGITS:

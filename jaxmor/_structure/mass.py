@@ -21,11 +21,15 @@ _LEAST_CURVATURE = 1e-10  # of the diagonal's, below which M may be singular
 def singular_mass(system: SecondOrderSystem) -> sp.csr_array | None:
     """A singular matrix with M's massless motions: M, or its structure's. None if none is known."""
     structure = system.structure
-    if structure is not None and structure.constraints is None and structure.singular_mass is None:
+    if (
+        structure is not None
+        and structure._constraints is None
+        and structure._singular_mass is None
+    ):
         return None
     if (M := concrete(system.M)) is not None:
         return _if_singular(M, system.digits)
-    return None if structure is None or structure.constraints else structure.singular_mass
+    return None if structure is None or structure._constraints else structure._singular_mass
 
 
 @remembered

@@ -38,7 +38,7 @@ class SlowModes(NamedTuple):
     right: Shapes
     left: Shapes
     removed: Float[np.ndarray, "count count"]  # what rounding left of zero
-    # A soft mount's; or where one mode's position pushes another, as a drone's tilt moves it aside.
+    # A soft mount's; or where one mode's position pushes another, as a drone's tilt does.
     stiffness: Float[np.ndarray, "count count"]
     elastic: float  # about the lowest eigenvalue above them
     plausible: bool  # whether they stand apart at all

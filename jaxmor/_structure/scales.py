@@ -24,7 +24,7 @@ def inertias(M: sp.csr_array, K: sp.csr_array) -> Float[np.ndarray, " n"]:
 def mass_units(
     M: sp.csr_array, K: sp.csr_array, weights: np.ndarray | float = 1.0
 ) -> Float[np.ndarray, " n"]:
-    """About 1/√Mᵢᵢ for equations of these weights, in powers of two so that scaling rounds nothing."""
+    """About 1/√Mᵢᵢ for equations of these weights, in powers of two, which round nothing."""
     size = np.abs(weights * inertias(M, K))
     return np.exp2(-np.round(np.log2(np.where(size > 0, size, 1.0)) / 2))
 

@@ -8,6 +8,7 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg as la
 import scipy.sparse as sp
 from jaxtyping import Float
 
@@ -20,14 +21,15 @@ from .._systems.modal_damping import ModalDamping
 from .._systems.second_order import SecondOrderSystem, replace
 from .._systems.structure import SlowGroup
 from .damping import damping_kind
-from .digits import entry_rounding, likely_rounding, relative_rounding, unit_rounding
+from .digits import FEWEST_DIGITS, entry_rounding, likely_rounding, relative_rounding, unit_rounding
 from .rigid import LEAST_GAP, NEAR_THE_SHIFT, InverseIteration, chained_modes, exact_image
 from .scales import mass_units, scaled_matrix
 
 # Gaps are quotients of eigenvalues. A cantilever's first two are 39 apart.
 _CLEAR_GAP = 1e3  # below it, the rounding that explains a mode has moved the next one too
 _FAR = 1e4  # a mode of a hundredth of the next one's frequency owns nearly all of a norm
-_NEGATIVE_GAP = 1e6  # nearer to the rest, a negative eigenvalue may be a pendulum's or a buckling's
+# Nearer to the rest, a negative eigenvalue that no export's rounding explains is a buckling's.
+_NEGATIVE_GAP = 1e6
 _ALIKE = 1e3  # how far the eigenvalues scatter that one source of rounding gives
 _MOST_SOFT = 6  # the motions of one body on its mounts
 _NEARLY = 4  # times the worst rounding: a bound on it is one for the modes' mixtures only so far
@@ -40,7 +42,7 @@ def slow_group(system: SecondOrderSystem, factors: "StiffnessFactors | None" = N
     It is empty if M or K is traced and nothing was said. `factors` keeps K's, if they are needed.
     """
     if system.structure is not None:
-        return system.structure.slow
+        return system.structure._slow
     if system.rigid_modes is not None:
         return SlowGroup.of_rigid(system.rigid_modes)
     known = concrete((system.M, system.K))
@@ -59,7 +61,7 @@ def modes_to_keep(
     """What a model of fewer than `room` coordinates keeps of the group."""
     if keep_unstable and found.explained < found.rigid:  # a negative eigenvalue is then no sign
         return found._replace(rigid=found.explained)
-    if found.size == found.rigid or 2 * found.size < room:
+    if found.size == found.rigid or 2 * found.size <= room:
         return found
     # A damper that couples a kept mode to the rest takes a second coordinate for it.
     D = system.D.dampers if isinstance(system.D, ModalDamping) else system.D
@@ -83,7 +85,7 @@ def _found_for(M: Matrix, K: Matrix, digits: int | None) -> list[SlowGroup]:
 
 
 class StiffnessFactors:
-    """Hands the factors of K from the analysis to the solver that follows it, which may free them."""
+    """Hands K's factors from the analysis to the solver that follows, which may free them."""
 
     def __init__(self) -> None:
         self.held: list[Factors] = []
@@ -165,7 +167,7 @@ class _Lowest(NamedTuple):
             with np.errstate(all="ignore"):
                 values = np.sum(left * exact_image(K, right), axis=0) / masses
                 worst = np.sum(abs(left) * (rounding @ abs(right)), axis=0) / abs(masses)
-            # Within a cluster the vectors are mixtures, so any of its members may lend its rounding.
+            # A cluster's vectors are mixtures, so any of its members may lend its rounding.
             worst = np.fmax.accumulate(np.where(sizes < np.inf, worst, 0))
             slight = sizes <= NEAR_THE_SHIFT * shift  # where the iteration tells only the shift
             sizes = np.where(slight, np.fmin(abs(values), sizes), sizes)
@@ -182,11 +184,12 @@ def _classified(lowest: _Lowest, M: sp.csr_array, K: sp.csr_array, digits: int |
     with np.errstate(all="ignore"):
         gaps = sizes[1:] / np.maximum.accumulate(sizes)[:-1]  # gaps[c - 1] is above the first c
 
+    mass, stiffness = left.T @ (M @ right), left.T @ exact_image(K, right)
+
     def eigenvalues(count: int) -> Float[np.ndarray, " count"]:
-        mass, stiffness = (
-            left[:, :count].T @ X for X in (M @ right[:, :count], exact_image(K, right[:, :count]))
+        found = (
+            la.eigvals(stiffness[:count, :count], mass[:count, :count]) if count else np.zeros(0)
         )
-        found = np.linalg.eigvals(np.linalg.lstsq(mass, stiffness)[0])
         return np.copysign(abs(found), np.real(found))[np.argsort(abs(found))]
 
     @functools.cache
@@ -194,6 +197,7 @@ def _classified(lowest: _Lowest, M: sp.csr_array, K: sp.csr_array, digits: int |
         return likely_rounding(K, digits, left[:, index], right[:, index]) / abs(masses[index])
 
     rigid = explained = 0
+    coarsest = relative_rounding(K, FEWEST_DIGITS) / relative_rounding(K, digits)
     cuts = (np.flatnonzero(gaps >= LEAST_GAP) + 1).tolist()
     for count in cuts:
         group, above = eigenvalues(count), sizes[count]
@@ -205,8 +209,9 @@ def _classified(lowest: _Lowest, M: sp.csr_array, K: sp.csr_array, digits: int |
             negative or top <= floor + max(map(likely, range(count)))
         ):
             rigid = explained = count
-        elif negative and np.inf > gaps[count - 1] >= _NEGATIVE_GAP:
-            rigid = count
+        elif negative and gaps[count - 1] < np.inf:
+            exported = top <= _NEARLY * worst[count - 1] * coarsest
+            rigid = count if gaps[count - 1] >= (_FAR if exported else _NEGATIVE_GAP) else rigid
 
     # Where the fast modes are the few, the model is merely stiff.
     elastic = np.count_nonzero(M.diagonal()) - rigid
@@ -218,9 +223,8 @@ def _classified(lowest: _Lowest, M: sp.csr_array, K: sp.csr_array, digits: int |
         and 2 * (c - rigid) < elastic
     ]
     size = max([rigid, *soft])
-    found = np.append(
-        eigenvalues(size) if size else [], values[size:][sizes[size:] < np.inf][:_MOST_SOFT]
-    )
+    above = eigenvalues(int(np.sum(sizes < np.inf)))[size : size + _MOST_SOFT]
+    found = np.append(eigenvalues(size), above)
     group = SlowGroup(
         size, rigid, explained, tuple((np.sign(found) * abs(found) ** 0.5 / (2 * np.pi)).tolist())
     )

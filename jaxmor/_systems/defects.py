@@ -7,10 +7,11 @@ from collections.abc import Mapping
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int
 
-from .._equations.solve import NOT_CONVERGED
 from .._errors import (
     COUNT_HINT,
+    DIGITS_HINT,
     KEEP_HINT,
+    NOT_CONVERGED,
     STRUCTURE_HINT,
     ArgumentError,
     JaxmorError,
@@ -138,7 +139,8 @@ _MESSAGES: dict[Defect, JaxmorError] = {
     Defect.UNSTABLE: UnstableError(
         "The system is unstable: it has a pole in the right half plane. See system.poles(), and "
         f"check D and K for negative damping or stiffness. To keep such modes, {KEEP_HINT}. If "
-        f"the structure is free and rounding is the cause, {COUNT_HINT}."
+        f"the structure is free and rounding is the cause, {COUNT_HINT}. If an export has rounded "
+        f"the matrices, {DIGITS_HINT}."
     ),
     Defect.UNDAMPED_MODE: UnstableError(
         "The system has a mode that D leaves undamped, to working precision. See system.poles(), "

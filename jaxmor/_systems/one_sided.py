@@ -61,10 +61,29 @@ def question(name: str, label: str) -> str:
 def open_questions(matrices: Mapping[str, MatrixLike], answers: Answers) -> list[str]:
     """Those of M, D and K that are one-sided, with no answer given. Their values must be known."""
     names = [k for k, A in matrices.items() if k not in answers and is_one_sided(A)]
+    if names and (rest := _without_zeroed_rows(matrices)) is not None:
+        names = [name for name in names if is_one_sided(rest[name])]
     # A K that is whole and not symmetric, as a bearing's, comes from a program that stores all.
     if names == ["D"] and "K" in matrices and _has_unequal_pairs(matrices["K"]):
         return []
     return sorted(names, key="KMD".index)
+
+
+def _without_zeroed_rows(matrices: Mapping[str, MatrixLike]) -> dict[str, sp.csr_array] | None:
+    """A support whose row alone was cleared leaves its column in an otherwise two-sided K."""
+    if not {"M", "K"} <= matrices.keys() or len({A.shape for A in matrices.values()}) > 1:
+        return None
+    if (n := matrices["K"].shape[0]) != matrices["K"].shape[-1] or n > len(
+        _entries(matrices["K"])[0]
+    ):
+        return None
+    whole = {name: to_scipy(A) for name, A in matrices.items()}
+    M, K = whole["M"], whole["K"]
+    alone = sum(abs(A).sum(axis=1) - abs(A.diagonal()) for A in (M, K)) == 0
+    kept = ~(alone & ((M.diagonal() == 0) | (M.diagonal() == 1) & (K.diagonal() == 1)))
+    rest = {name: A[kept][:, kept] for name, A in whole.items()}
+    i, j, _ = _entries(rest["K"])
+    return rest if (i != j).any() and _have_images(i, j).all() else None
 
 
 def require_answers(matrices: Mapping[str, MatrixLike], answers: Answers) -> None:

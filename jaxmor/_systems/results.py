@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Int
 
+from .._errors import DIGITS_HINT
 from .._jax import concrete
 from .._jax.matrices import to_device
 from .defects import DEFECT_ERRORS, Defect
@@ -73,7 +74,7 @@ class RESULTS(eqx.Enumeration):
         "The simulation failed: the motion overflowed, or no step was short enough. Check that "
         "the system is stable (see its .poles()), that u stays finite, that every motion meets "
         "a mass, a damper or a spring, and that no stiffness is so large that rounding swamps "
-        "the rest."
+        f"the rest. If an export has rounded a singular M, {DIGITS_HINT}."
     )
     limited_by_rounding = (
         "Rounding limits the simulation, whose values are kept. Remove the fastest motions: reduce "

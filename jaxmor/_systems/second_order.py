@@ -285,16 +285,16 @@ def _lent(structure: Structure, system: SecondOrderSystem) -> dict[str, Any]:
     unfit = {
         ports: None
         for ports, count in counts
-        if len(getattr(structure.labels, ports) or ()) != count
+        if len(getattr(structure._labels, ports) or ()) != count
     }
-    labels = dataclasses.replace(structure.labels, **unfit)
+    labels = dataclasses.replace(structure._labels, **unfit)
     return {
         "structure": structure,
         "rigid_modes": None
         if structure.slow_modes and not structure.rigid_modes
         else structure.rigid_modes,
         "digits": structure.digits,
-        "_ties": structure.ties,
+        "_ties": structure._ties,
         "_labels": None if labels == Labels() else labels,
     }
 

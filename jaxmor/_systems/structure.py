@@ -46,57 +46,64 @@ class Structure:
     symmetric: tuple[str, ...]
     damping: str
     digits: int | None
-    # Of the model in q, but for `constraints`, `ties` and `labels`.
-    slow: SlowGroup
-    singular_mass: sp.csr_array | None  # M, if it is singular
-    classical: bool  # whether the undamped modes diagonalise D, so that `Modal` applies
-    constraints: Constraints | None = None
-    ties: Constraints | None = None  # those that `constrain` added
-    labels: Labels = Labels()
-    shapes: Float[np.ndarray, "masters slow"] | None = None
+    # Of the model in q, but for the constraints, the ties and the labels.
+    _slow: SlowGroup
+    _singular_mass: sp.csr_array | None  # M, if it is singular
+    _classical: bool  # whether the undamped modes diagonalise D, so that `Modal` applies
+    _constraints: Constraints | None = None
+    _ties: Constraints | None = None  # those that `constrain` added
+    _labels: Labels = Labels()
+    _shapes: Float[np.ndarray, "masters slow"] | None = None
 
     @property
     def rigid_modes(self) -> int:
         """How many rigid-body modes there are."""
-        return self.slow.rigid
+        return self._slow.rigid
 
     @property
     def slow_modes(self) -> int:
         """How many other modes lie far below the rest, and keep their stiffness."""
-        return self.slow.size - self.slow.rigid
+        return self._slow.size - self._slow.rigid
+
+    @property
+    def massless(self) -> bool:
+        """Whether M is singular, without supports and multipliers."""
+        return self._singular_mass is not None
 
     @property
     def T(self) -> sp.csr_array:
         """The map x = T q from the independent degrees of freedom, as a SciPy array."""
         return (
             unit_rows(np.arange(self.order), self.order)
-            if self.constraints is None
-            else self.constraints.T
+            if self._constraints is None
+            else self._constraints.T
         )
 
     @property
     def slow_shapes(self) -> Float[np.ndarray, "n slow"]:
         """A basis of the rigid-body modes and then of the slow ones, of unit mass if symmetric."""
-        return np.zeros((self.order, 0)) if self.shapes is None else self.T @ self.shapes
+        return np.zeros((self.order, 0)) if self._shapes is None else self.T @ self._shapes
 
-    def independent(self) -> "Structure":
+    def _independent(self) -> "Structure":
         """That of the model in q."""
-        order = self.order if self.constraints is None else len(self.constraints.masters)
-        return dataclasses.replace(self, order=order, constraints=None, ties=None, labels=Labels())
+        order = self.order if self._constraints is None else len(self._constraints.masters)
+        return dataclasses.replace(
+            self, order=order, _constraints=None, _ties=None, _labels=Labels()
+        )
 
     @cached_property
     def _key(self) -> tuple[object, ...]:
         """All that later stages read. Designs that share it share their compiled code."""
-        mass = None if self.singular_mass is None else digest_of(self.singular_mass)
+        mass = None if self._singular_mass is None else digest_of(self._singular_mass)
         return (
             self.order,
             self.digits,
             self.damping,
-            self.classical,
-            self.slow[:3],
+            self._classical,
+            self._slow[:3],
             mass,
-            self.constraints,
-            self.labels,
+            self._constraints,
+            self._labels,
         )
 
     def __eq__(self, other: object) -> bool:
@@ -106,11 +113,11 @@ class Structure:
         return hash(self._key)
 
     def __repr__(self) -> str:
-        removed = {} if self.constraints is None else self.constraints.removed
-        slow, lines = self.slow, [f"Structure of {self.order} degrees of freedom"]
+        removed = {} if self._constraints is None else self._constraints.removed
+        slow, lines = self._slow, [f"Structure of {self.order} degrees of freedom"]
         facts = {kind: f"{len(x)}: rows {listed_rows(x)}" for kind, x in removed.items() if len(x)}
         if removed:
-            facts["independent"] = str(self.independent().order)
+            facts["independent"] = str(self._independent().order)
         facts["symmetric"] = ", ".join(self.symmetric) or "none"
         facts["damping"] = self.damping
         facts["digits"] = str(self.digits or "exact")
@@ -124,13 +131,13 @@ class Structure:
             hertz = slow.in_hertz(slice(slow.rigid, slow.size)) if slow.frequencies_hz else "K's"
             facts["slow modes"] = f"{self.slow_modes}, kept with their stiffness: {hertz}"
         for ports in ("inputs", "outputs"):
-            if names := getattr(self.labels, ports):
+            if names := getattr(self._labels, ports):
                 facts[ports] = listed_rows(np.array(names))
         width = max(map(len, facts)) + 2
         return "\n".join(lines + [f"  {name:<{width}}{fact}" for name, fact in facts.items()])
 
     def _massless_in_words(self) -> str:
-        if self.singular_mass is None:
+        if self._singular_mass is None:
             return "none"
-        rows = np.count_nonzero(abs(self.singular_mass).sum(axis=1) == 0)
+        rows = np.count_nonzero(abs(self._singular_mass).sum(axis=1) == 0)
         return f"M is singular, with {rows} zero row{'s' * (rows != 1)}"

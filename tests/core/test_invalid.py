@@ -36,8 +36,8 @@ INVALID = {
 }
 # These need known values.
 ONLY_TRACED = [
-    ({"M": M * np.outer(*2 * [np.arange(6) > 0])}, jm.ModelError, "needs a known M"),
-    ({"M": without_mode(M, 2)}, jm.ModelError, "needs a known M"),
+    ({"M": M * np.outer(*2 * [np.arange(6) > 0])}, jm.ModelError, "needs their structure"),
+    ({"M": without_mode(M, 2)}, jm.ModelError, "needs their structure"),
     ({"K": without_mode(K, 0)}, jm.UnstableError, "give rigid_modes="),
 ]
 

@@ -62,7 +62,7 @@ def test_an_export_may_round_its_triangles_apart():
     exact = links.T * random.uniform(1e4, 2e4, n) @ links
     K = np.round(exact, 2)  # seven digits
     K[3, 4] += 0.01
-    found = modes(undamped(np.eye(n), K))
+    found = modes(undamped(np.eye(n), K, digits=7))
     assert found.input_shares is not None and np.isrealobj(found.shapes)
     hertz = np.sqrt(la.eigvalsh(exact)[:10]) / (2 * np.pi)
     np.testing.assert_allclose(found.frequencies_hz, hertz, rtol=1e-4)
@@ -221,7 +221,7 @@ def test_rounding_leaves_a_rigid_mode_at_zero(n):
         K = sp.csr_array(strain.T @ sp.diags_array(k) @ strain)
         exact = np.sqrt(la.eigvalsh(K.toarray())[1:3]) / (2 * np.pi)
         K.data = np.array([float(f"{x:.9e}") for x in K.data])
-        found = modes(undamped(sp.eye_array(n), K), 3).frequencies_hz
+        found = modes(undamped(sp.eye_array(n), K, digits=10), 3).frequencies_hz
         np.testing.assert_allclose(found, [0, *exact], rtol=1e-5)
 
 

@@ -1,5 +1,7 @@
 """With throw=False a failure is a named value."""
 
+import re
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -28,9 +30,8 @@ def test_a_result_says_what_the_exception_would(name, tmp_path):
     if not reduction.stable:
         with pytest.raises(jm.UnstableError) as raised:
             jm.reduce(system, METHOD, **options)
-        assert str(raised.value) == RESULTS[reduction.result] and str(raised.value) in str(
-            reduction
-        )
+        said = re.sub(r"The lowest frequencies are .*? Hz\. ", "", str(raised.value))
+        assert said == RESULTS[reduction.result] and said in str(reduction)
     of_gramians = "successful" if "reduced" in name else name
     assert jm.gramians(system, throw=False, **options).result == getattr(RESULTS, of_gramians)
     for ending in ("npz", "mat"):

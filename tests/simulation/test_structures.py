@@ -55,7 +55,7 @@ def run(M, D, K, off=np.inf, turn=UNIT, digits=17):
     """In the unknowns turnᵀ x. One form of call, for one compilation."""
     M, D, K = (turn.T @ A @ turn for A in (M, D, K))
     ports = (v @ turn for v in (B, C, CV, X0, V0))
-    system = jm.SecondOrderSystem(written(M, digits), D, K, *ports, triangular="MK")
+    system = jm.SecondOrderSystem(written(M, digits), D, K, *ports, digits=digits, triangular="MK")
     u = lambda t: jnp.where(t < off, 1.0, 0.0)  # noqa: E731
     ys, xs, vs = jm.simulate(system, TS, u, [1.0], [1.0], states=True, max_steps=4096)
     return ys[:, 0], xs @ turn.T, vs @ turn.T
@@ -130,7 +130,7 @@ def free_chain(n, digits, store):
     M, K = np.diag(rng.uniform(1, 2, n)), links.T * rng.uniform(1, 2, n - 1) * n**2 @ links
     rounded, ends = written(K, digits), np.eye(n)[[0, -1]]
     square = map(store, (M, 0.05 * rounded, rounded))
-    return jm.SecondOrderSystem(*square, ends[0], ends[1], V0=ends[0]), M, rounded
+    return jm.SecondOrderSystem(*square, ends[0], ends[1], V0=ends[0], digits=digits), M, rounded
 
 
 @pytest.mark.parametrize(("n", "store"), [(N, np.asarray), (140, sp.csr_array)])

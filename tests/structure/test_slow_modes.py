@@ -62,7 +62,7 @@ def test_a_superelement_with_one_node(noise, rigid):
     full = jm.SecondOrderSystem(M, jm.ModalDamping(0.02), K, port, port)
     structure = jm.analyse(full)
     assert (structure.rigid_modes, structure.slow_modes) == (rigid, 1 - rigid)
-    model = jm.reduce(full, jm.Homogeneous(6, formula="fv")).model
+    model = jm.reduce(full, jm.Homogeneous(9, formula="state")).model
     for s in (0.003j, 1j * la.eigvalsh(K, M)[1] ** 0.5):
         right = modal_response(M, K, port, s, 0.02, rigid)
         np.testing.assert_allclose(jm.transfer_function(model, s)[0, 0], right, 1e-3)

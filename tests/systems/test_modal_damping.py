@@ -43,7 +43,7 @@ def test_mistakes_are_named():
     with pytest.raises(jm.ModelError, match="negative mass"):
         matrix(np.array([[1.0, 2], [2, 1]]), np.eye(2))
     with pytest.raises(jm.ModelError, match="ModalDamping"):
-        jm.SecondOrderSystem(MASS, None, STIFFNESS, C=np.ones(6))
+        jm.h2_norms(jm.SecondOrderSystem(MASS, None, STIFFNESS, np.ones(6), np.ones(6)))
 
 
 def test_a_table_and_dampers_in_any_units_and_precision():
@@ -72,7 +72,7 @@ def test_the_rounding_of_a_free_body_is_not_damped():
     M, K = beam(8)
     K = 1.2345678912 * K
     rounded = np.vectorize(lambda x: float(f"{x:.9e}"))(K)
-    assert gap(matrix(M, rounded), textbook_damping(M, K, 0.02, rigid=2)) < 1e-8
+    assert gap(matrix(M, rounded, digits=10), textbook_damping(M, K, 0.02, rigid=2)) < 1e-8
 
 
 def test_every_kind_of_support_gives_the_modes_of_the_clamped_beam():

@@ -97,7 +97,7 @@ def test_examples_have_their_closed_form_frequencies():
     [
         ({"K": np.eye(5)}, r"K has shape \(5, 5\)"),
         ({"M": np.ones(6)}, "np.diag"),
-        ({"D": None}, "Rayleigh"),
+        ({"K": None}, "K is None"),
         ({"B": GIVEN["B"].T}, "Pass B.T"),
         ({"X0": np.ones(7)}, "X0 has shape"),
         ({"Cv": np.ones(6)}, "one row of each"),

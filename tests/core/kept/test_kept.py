@@ -107,17 +107,29 @@ def test_a_rounded_export_is_free(seed, digits):
     exact = structure("inner damper", seed)
     M, D, K = (rounded(A, digits) for A in square_matrices("inner damper", seed))
     method = jm.Combined(2, formula="fv")  # no room for a coupling that is only rounding
-    found, right = (jm.reduce(x, method, **GENERAL) for x in (changed(exact, M=M, D=D, K=K), exact))
+    found, right = (
+        jm.reduce(x, method, **GENERAL)
+        for x in (changed(exact, M=M, D=D, K=K, digits=digits), exact)
+    )
     assert found.kept == 1 and np.real(found.model.poles()).max() < 1e-12
     np.testing.assert_allclose([*found.norms, *found.errors], [*right.norms, *right.errors], 1e-3)
 
 
-def test_a_soft_suspension_is_elastic_unless_the_count_says_otherwise():
+@pytest.mark.parametrize("digits", [6, 10, 14])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rounded_k_of_unknown_digits_reduces_as_the_free_one(seed, digits):
+    exact, K = structure("Rayleigh", seed), rounded(square_matrices("Rayleigh", seed)[2], digits)
+    given, method = changed(exact, D=0.05 * exact.M + 0.1 * K, K=K), jm.Combined(4, formula="fv")
+    found, right = (jm.reduce(x, method) for x in (given, exact))
+    assert found.kept == 1
+    np.testing.assert_allclose([*found.norms, *found.errors], [*right.norms, *right.errors], 1e-3)
+
+
+def test_a_soft_suspension_keeps_its_stiffness_unless_the_count_says_otherwise():
     M, _, K = square_matrices("free")
     K = K + 1e-8 * np.diag(EYE[0])
     hung = structure("free", K=K, D=1e-4 * M * 1e-3 + 0.1 * K)
-    with pytest.warns(jm.JaxmorWarning, match="100 times slower.*rigid_modes="):
-        assert jm.reduce(hung, jm.Combined(4, formula="fv")).kept == 0
+    assert jm.reduce(hung, jm.Combined(4, formula="fv")).slow_modes == 1
     told = jm.reduce(changed(hung, rigid_modes=1), jm.Combined(4, formula="fv"))
     np.testing.assert_allclose(told.norms, jm.h2_norms(structure("free")), 1e-4)
     with pytest.raises(jm.ModelError, match="rigid_modes does not fit"):
@@ -130,9 +142,9 @@ def test_a_spring_that_shows_in_the_digits_is_no_rounding():
     K = springs(np.random.default_rng(0).uniform(1, 3, 399))
     K[0, 0] += 1.5e-3  # less than all rows together could be off
     matrices = sp.eye_array(400).tocsr(), 0 * K, sp.csr_array(rounded(K, 6))
-    with pytest.raises(jm.ModelError, match="cannot tell.*6 digits.*rigid_modes="):
-        jm.modes(jm.SecondOrderSystem(*matrices), 1)
-    lowest = jm.modes(jm.SecondOrderSystem(*matrices, rigid_modes=0), 1).frequencies_hz
+    lowest = jm.modes(jm.SecondOrderSystem(*matrices, digits=6), 1).frequencies_hz
+    with pytest.raises(jm.ModelError, match="cannot tell.*5 digits.*rigid_modes="):
+        jm.modes(jm.SecondOrderSystem(*matrices, digits=5), 1)
     np.testing.assert_allclose(2 * np.pi * lowest, np.linalg.eigvalsh(K)[0] ** 0.5, 0.1)
 
 

@@ -28,7 +28,7 @@ def test_errors_are_those_of_the_model_as_it_is(solver, kind, seed):
 def test_null_vectors_that_an_export_has_rounded(solver):
     system, (M, _, K) = structure("null vectors"), square_matrices("null vectors")
     M = rounded(M, 6)
-    blurred = changed(system, M=M, D=0.02 * M + 0.1 * K)
+    blurred = changed(system, M=M, D=0.02 * M + 0.1 * K, digits=6)
     np.testing.assert_allclose(*(jm.h2_norms(x, solver=solver) for x in (blurred, system)), 1e-4)
 
 

@@ -67,9 +67,9 @@ def test_traced_code_does_not_take_a_free_body_in_silence():
 
     @jax.jit
     def norm(K):
-        return jm.h2_norms(structure("free", K=K, D=0.01 * M + 0.1 * K)).input
+        return jm.gramians(structure("free", K=K, D=0.01 * M + 0.1 * K)).norms.input
 
-    with pytest.warns(jm.JaxmorWarning, match="rigid_modes="):
+    with pytest.warns(jm.JaxmorWarning, match="structure=jm.analyse"):
         norm(rounded(K, 10) + 1e-8 * EYE).block_until_ready()
     with pytest.raises((RuntimeError, ValueError), match="rigid_modes="):
         norm(jnp.asarray(K)).block_until_ready()

@@ -70,8 +70,8 @@ def test_a_model_without_an_h2_norm_is_refused_with_its_cause(matrices, error, w
 @pytest.mark.parametrize(
     ("matrices", "rigid"),
     [
-        ({"M": sp.diags_array(1.0 * (np.arange(N) != 7))}, None),
-        ({"M": FREE}, None),
+        ({"M": sp.diags_array(1.0 * (np.arange(N) != 7))}, 0),
+        ({"M": FREE}, 0),
         ({"K": FREE}, 1),
         ({"K": 0.1 * FREE + 0.2 * FREE @ FREE}, 1),
         ({"K": 0 * T}, N),
