@@ -13,17 +13,31 @@ FILL_REMEDY = (
     "Spread a long constraint over fewer degrees of freedom, or replace it by a stiff spring."
 )
 
+_CANCELLED = 4  # roundings of its terms: what two products and their sums leave of a zero
 _BYTES_PER_TERM = 120  # a value, its indices, and the copies that sorting them takes
 
 
 def congruent(A: Matrix, T: sp.csr_array) -> Matrix:
-    """TᵀAT. Symmetric if A is known and symmetric, though sums in another order round otherwise."""
+    """TᵀAT. It is known if A is."""
     if is_traced(A):
         return sandwich(T.T, A, T)
-    product = host_product(T.T, given := to_scipy(A), T)
-    if not (given != given.T).sum():
-        product = (product + product.T) / 2
-    return _stored_as(A, product)
+    return _stored_as(A, host_congruent(to_scipy(A), T))
+
+
+def host_congruent(A: sp.csr_array, T: sp.csr_array) -> sp.csr_array:
+    """With zeros where only rounding is left, and symmetric if A is.
+
+    A remainder would pass for a tiny mass or spring of either sign.
+    """
+    product = host_product(T.T, A, T)
+    if not _only_picks(T.T):
+        terms = host_product(abs(T.T), abs(A), abs(T))
+        product = product - product.multiply(
+            _CANCELLED * np.finfo(A.dtype).eps * terms > abs(product)
+        )
+        if not (A != A.T).sum():
+            product = (product + product.T) / 2
+    return sp.csr_array(product, dtype=A.dtype)
 
 
 def _stored_as(like: Matrix, values: sp.sparray) -> Matrix:
@@ -88,11 +102,11 @@ def thin_product(A: sp.sparray, thin: Array | np.ndarray, transposed: bool = Fal
     entries, dense = sp.coo_array(A), jnp.asarray(thin.T if transposed else thin)
     terms = entries.data.astype(dense.dtype)[:, None] * dense[entries.col]
     if _only_picks(A):
-        product = jnp.asarray(terms)[np.argsort(entries.row)]
+        product = terms[np.argsort(entries.row)]
     else:
         product = jnp.zeros((len(entries.sum(axis=1)), dense.shape[1]), dense.dtype)
         product = product.at[entries.row].add(terms)
-    return product.T if transposed else product
+    return jnp.asarray(product.T if transposed else product)
 
 
 def _only_picks(A: sp.sparray) -> bool:

@@ -57,9 +57,8 @@ class Comparison(NamedTuple):
         if model is not None:
             require_same_ports(system, model)
             system = able_to_compare(system, model)
-        system = eliminated(system).system if system.order else system
         core, embedding = prepare(system, solver, throw, keep_unstable, checked_band(band_hz))
-        observed = with_observability(core)
+        observed, system = with_observability(core), eliminated(system).system
         if isinstance(system.D, ModalDamping) and core.band is None:
             small = embedding.compression
             system = with_damping_matrix(system if small is None else small.system)

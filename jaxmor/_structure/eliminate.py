@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from .._errors import ModelError
 from .._jax import concrete, is_traced, raise_if, warn
 from .._jax.matrices import Matrix, to_scipy
-from .._jax.products import congruent, host_product, thin_product
+from .._jax.products import congruent, host_congruent, thin_product
 from .._jax.remembered import remembered
 from .._systems.constraints import Constraints, listed_rows
 from .._systems.damping_forms import with_dampers_only, with_ratios_of
@@ -125,7 +125,7 @@ def _without_rows(
         if found is None:
             return given, ports.reach
         T = found.T
-        return [sp.csr_array(host_product(T.T, A, T), dtype=A.dtype) for A in given], Reach._make(
+        return [host_congruent(A, T) for A in given], Reach._make(
             abs(T.T) @ rows > 0 for rows in ports.reach
         )
 

@@ -33,7 +33,7 @@ _ROUNDING_MARGIN = 4  # times what rounding explains, from which a coupling is r
 
 
 class SlowModes(NamedTuple):
-    """K right = M right (removed + stiffness), and leftᵀ M right = I. If symmetric, left = right."""
+    """K right = M right (removed + stiffness), leftᵀ M right = I, and if symmetric left = right."""
 
     right: Shapes
     left: Shapes

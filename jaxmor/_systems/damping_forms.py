@@ -4,8 +4,11 @@ import numpy as np
 
 from .._jax import concrete
 from .._jax.matrices import Matrix, zeros_like_matrix
+from .._jax.remembered import remembered
 from .modal_damping import ModalDamping, with_dampers
 from .second_order import SecondOrderSystem, replace
+
+_no_dampers = remembered(zeros_like_matrix)  # the same arrays, so that the analysis is made once
 
 
 def with_dampers_only(system: SecondOrderSystem) -> SecondOrderSystem:
@@ -14,7 +17,7 @@ def with_dampers_only(system: SecondOrderSystem) -> SecondOrderSystem:
         return system
     if system.D.dampers is not None:
         return replace(system, D=system.D.dampers)
-    return replace(system, D=zeros_like_matrix(system.K))
+    return replace(system, D=_no_dampers(system.K))
 
 
 def with_ratios_of(given: SecondOrderSystem, changed: SecondOrderSystem) -> SecondOrderSystem:

@@ -187,7 +187,8 @@ class SecondOrderSystem(NamedPorts):
             A system that shares its matrices with this one, and keeps any labels of its own.
 
         Raises:
-            ArgumentError: If `structure` is no `Structure` of n degrees of freedom.
+            ArgumentError: If `structure` is no `Structure` of n degrees of freedom, or lacks this
+                system's ties.
         """
         lent = _lent(structure, self)
         return replace(self, **lent | {"_labels": self._labels or lent["_labels"]})
@@ -276,6 +277,8 @@ def _lent(structure: Structure, system: SecondOrderSystem) -> dict[str, Any]:
             f"The structure is that of {structure.order} degrees of freedom, and the system has "
             f"{system.order}. Analyse a design of this model."
         )
+    if system._ties not in (None, structure._ties):
+        raise ArgumentError("The structure lacks this system's ties. Analyse a constrained design.")
     inputs, *initial = column_counts(drives(system))
     counts = zip(
         ("inputs", "outputs", "positions", "velocities"),
@@ -290,9 +293,7 @@ def _lent(structure: Structure, system: SecondOrderSystem) -> dict[str, Any]:
     labels = dataclasses.replace(structure._labels, **unfit)
     return {
         "structure": structure,
-        "rigid_modes": None
-        if structure.slow_modes and not structure.rigid_modes
-        else structure.rigid_modes,
+        "rigid_modes": None if structure.slow_modes else structure.rigid_modes,
         "digits": structure.digits,
         "_ties": structure._ties,
         "_labels": None if labels == Labels() else labels,
@@ -336,6 +337,9 @@ def some_coordinates(model: SecondOrderSystem, chosen: slice) -> SecondOrderSyst
 
 def block_diagonal(pieces: Sequence[SecondOrderSystem]) -> SecondOrderSystem:
     """The pieces' coordinates in turn, with their outputs added and with no B, X0 or V0."""
+    pieces = [
+        piece if piece._ties is None else solver("obeying_its_ties")(piece) for piece in pieces
+    ]
     *starts, n = np.cumsum([0, *(piece.order for piece in pieces)]).tolist()
     matrices: dict[str, Matrix | None] = dict.fromkeys(DRIVE_NAMES)
 

@@ -8,11 +8,12 @@ from collections.abc import Callable
 from typing import Any
 
 _HOMES = {
-    "first_order_form": "descriptor_form",
-    "system_poles": "poles",
-    "with_damping_matrix": "modal_matrix",
+    "first_order_form": "_dynamics.descriptor_form",
+    "obeying_its_ties": "_structure.self_contained",
+    "system_poles": "_dynamics.poles",
+    "with_damping_matrix": "_dynamics.modal_matrix",
 }
 
 
 def solver(name: str) -> Callable[[Any], Any]:
-    return getattr(importlib.import_module(f"jaxmor._dynamics.{_HOMES[name]}"), name)
+    return getattr(importlib.import_module(f"jaxmor.{_HOMES[name]}"), name)

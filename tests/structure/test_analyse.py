@@ -133,3 +133,22 @@ def test_a_file_s_digits_reach_the_analysis_and_a_saved_copy(tmp_path):
     assert jm.load(tmp_path, digits=6, quiet=True).digits == 6
     jm.save(tmp_path / "copy.npz", loaded)
     assert jm.load(tmp_path / "copy.npz").digits == 7
+
+
+def test_lent_ties_hold_in_a_merged_model_and_cannot_be_overwritten():
+    plain = jm.SecondOrderSystem(EYE, 0.1 * HELD, HELD, EYE[5], EYE[2] + EYE[5])
+    lent = plain.with_structure(jm.analyse(jm.constrain(plain, EYE[2] - EYE[5])))
+    merged = jm.SplitSystem(lent, lent, lent).merged()
+    np.testing.assert_allclose(jm.transfer_function(merged, 0.0), 6, 1e-12)
+    with pytest.raises(jm.ArgumentError, match="lacks this system's ties"):
+        lent.with_structure(jm.analyse(plain))
+
+
+def test_ties_among_massless_rows_leave_them_massless():
+    M, G = np.diag([1.0, 2, 0, 0, 0, 0, 1, 1]), EYE[3:6] - np.outer([0.9, 1.3, 0.43], EYE[2])
+    tied = jm.constrain(jm.SecondOrderSystem(M, 0.1 * HELD, HELD, EYE[-1], EYE[0]), G)
+    T = jm.analyse(tied).T.toarray()
+    assert jm.analyse(tied).massless and abs(G @ T).max() < 1e-15
+    square = (T.T @ A @ T for A in (M, 0.1 * HELD, HELD))
+    right = jm.h2_norms(jm.SecondOrderSystem(*square, T[-1], T[0]))
+    np.testing.assert_allclose(jm.h2_norms(tied), right, 1e-8)

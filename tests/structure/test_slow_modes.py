@@ -139,3 +139,9 @@ def test_refining_keeps_the_slow_mode(tmp_path):
     )
     jm.save(tmp_path / "slow.mat", refined)
     assert repr(jm.load(tmp_path / "slow.mat")) == repr(refined)
+
+
+def test_a_compression_with_a_slow_mode_projects_other_dampers():
+    compression, other = jm.compress(mounted()), mounted(0.5 * EYE + np.diag(EYE[4]))
+    norms = jax.jit(lambda each: jm.h2_norms(compression.project(each)))(other)
+    np.testing.assert_allclose(norms.input, scipy_norms(other)[0], 1e-6)

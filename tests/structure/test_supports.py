@@ -116,3 +116,10 @@ def test_the_error_covers_a_skew_k_under_a_damping_ratio():
     direct = [(C @ la.solve(skewed.K + 1j * w * D - w * w * M, B)).item() for w in omega]
     gaps = abs(direct - np.ravel(jm.transfer_function(found.system, 1j * omega)))
     assert 1 <= found.errors.input / np.sqrt(np.trapezoid(gaps**2, omega) / np.pi) < 2
+
+
+def test_an_oscillator_that_hangs_on_a_support_keeps_its_peak():
+    K = chain([1e30, 1, 0, *5 * [1e4]]) + np.diag([0, 0, 1e4, 0, 0, 0, 0, 0])
+    port = np.eye(8)[1] + np.eye(8)[7]
+    given = jm.SecondOrderSystem(np.eye(8), 0.1 * np.eye(8), K, port, port)
+    np.testing.assert_allclose(jm.hinf_norms(given).input, 1 / (0.1 * (1 - 0.05**2) ** 0.5), 1e-4)

@@ -1,5 +1,7 @@
 """The compression of a sparse system, and its result."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -105,7 +107,10 @@ class Compression(eqx.Module):
         small = project_on_basis(system, self.basis, self.left_basis, self._massless, slow.size)
         small = replace(small, rigid_modes=self.system.rigid_modes)
         if not self._massless:
-            return replace(small, structure=self.system.structure)
+            own = (
+                self.system.structure
+            )  # its slow modes hold for other matrices, but not its damping
+            return replace(small, structure=own and dataclasses.replace(own, _classical=False))
         if self.band_hz is not None and self.band_hz[1] < np.inf:
             return with_far_masses(small, self._massless, 2 * np.pi * self.band_hz[1])
         masses = np.arange(small.order) < small.order - self._massless
