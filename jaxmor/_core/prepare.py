@@ -60,7 +60,7 @@ def prepare(
     else:
         require_dense_memory(system.M, solver)
         lost = Channels(*3 * [to_device(np.zeros((), system.M.dtype))])
-        slow = modes_to_keep(system, slow_group(system), keep_unstable, room)
+        slow = modes_to_keep(system, slow_group(system), keep_unstable, room, band)
         if free.constraints is not None:
             eye = to_device(np.eye(system.order, dtype=system.M.dtype))
             outer = free.expanded(eye), None if free.changes is None else free.expanded(eye, True)

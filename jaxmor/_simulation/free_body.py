@@ -22,6 +22,9 @@ def as_free_body(system: SecondOrderSystem) -> SecondOrderSystem:
     """The system itself if it is no such body. A large sparse one gains coordinates, at its end."""
     if not (slow := slow_group(system)).rigid:
         return system
+    # Stepping adds as much as floating point has left in K, so removing that would gain nothing.
+    if system.rigid_modes is None and system.digits is None and slow.explained == slow.rigid:
+        return system
     shift = shift_of(system, slow)
     if (left := concrete((shift.stiffness, shift.plausible))) is not None:
         if not all(jax.device_get(x).any() for x in left):

@@ -24,6 +24,7 @@ Mask = Bool[Array, " n"]
 # Gaps in Kᵢᵢ/Mᵢᵢ: that no mode of a structure has; that float64 cannot span; and that no
 # rounding of a rigid-body mode leaves below the elastic ones.
 _WIDE_GAP, _EXTREME_GAP, _ABSOLUTE_GAP = 6e9, 4.5e15, 3e23
+_UNPHYSICAL = 1e20  # no stiffness in usual units, and as an eigenvalue over a gigahertz
 _HOLDING_ERROR = 0.625  # as a power of eps: holding a penalty errs by the inverse of its gap
 _DWARFED = 4  # times the share of its diagonal that a true penalty leaves its couplings
 _ATTACHED = 0.01  # of the lowest Kᵢᵢ/Mᵢᵢ: an element couples its nodes more, and rounding less
@@ -104,9 +105,13 @@ def held_by_penalties(system: SecondOrderSystem, free_vibration: bool) -> Mask:
         frequencies = roots / inertias
         level = jnp.max(jnp.where(held, frequencies / jnp.sqrt(gaps), 0))  # that they stand above
         modal |= jnp.minimum(rest, jnp.sum(~(frequencies > 2 * level))) <= system.rigid_modes
-    used |= held & modal & (gaps < _ABSOLUTE_GAP)
+    used |= held & modal & ~_is_beyond_any_mode(gaps, roots**2)
     # One verdict for a whole batch lets a sweep over X0 or B still share its decomposition.
     return held & ~batch_any(used.any())
+
+
+def _is_beyond_any_mode(gaps: Float[Array, " n"], stiffness: Float[Array, " n"]) -> Mask:
+    return (gaps >= _ABSOLUTE_GAP) | (gaps >= _EXTREME_GAP) & (stiffness >= _UNPHYSICAL)
 
 
 def _candidates(M: Matrix, D: Matrix, K: Matrix) -> tuple[Float[Array, " n"], Mask, Mask]:
@@ -136,8 +141,12 @@ def _candidates(M: Matrix, D: Matrix, K: Matrix) -> tuple[Float[Array, " n"], Ma
     swayed = top * (_coupling(D, dynamic) + top * _coupling(M, dynamic))
     found = dominant & (frequencies >= step * rest) & (swayed <= _DWARFED / step)
     gaps = jnp.where(found, (frequencies / rest) ** 2, 0)
-    # Where K couples nothing there is no mesh to support, and a fast row is a mode.
-    gaps = jnp.where(attached | (highest_free > 0) | (gaps >= _ABSOLUTE_GAP), gaps, 0)
+    # Where nothing is coupled there is no mesh to support, and a fast row is a mode.
+    gaps = jnp.where(
+        attached | (highest_free > 0) | (swayed > 0) | _is_beyond_any_mode(gaps, abs(stiffness)),
+        gaps,
+        0,
+    )
     return gaps, attached, (springs > 0) | (swayed > 0)
 
 

@@ -17,6 +17,7 @@ from .._jax import concrete
 from .._jax.matrices import Matrix, to_scipy
 from .._jax.remembered import remembered
 from .._sparse.lu import Factors, Solve, factorise, solver_for
+from .._systems.band import Band
 from .._systems.modal_damping import ModalDamping
 from .._systems.second_order import SecondOrderSystem, replace
 from .._systems.structure import SlowGroup
@@ -30,6 +31,7 @@ _CLEAR_GAP = 1e3  # below it, the rounding that explains a mode has moved the ne
 _FAR = 1e4  # a mode of a hundredth of the next one's frequency owns nearly all of a norm
 # Nearer to the rest, a negative eigenvalue that no export's rounding explains is a buckling's.
 _NEGATIVE_GAP = 1e6
+_EXTREME = 1e8  # no mount is that soft, and the rest would lose half its digits beside it
 _ALIKE = 1e3  # how far the eigenvalues scatter that one source of rounding gives
 _MOST_SOFT = 6  # the motions of one body on its mounts
 _NEARLY = 4  # times the worst rounding: a bound on it is one for the modes' mixtures only so far
@@ -56,14 +58,21 @@ def slow_group(system: SecondOrderSystem, factors: "StiffnessFactors | None" = N
 
 
 def modes_to_keep(
-    system: SecondOrderSystem, found: SlowGroup, keep_unstable: bool, room: float
+    system: SecondOrderSystem, found: SlowGroup, keep_unstable: bool, room: float, band: Band | None
 ) -> SlowGroup:
     """What a model of fewer than `room` coordinates keeps of the group."""
     if keep_unstable and found.explained < found.rigid:  # a negative eigenvalue is then no sign
         return found._replace(rigid=found.explained)
-    if found.size == found.rigid or 2 * found.size <= room:
+    below_band = (
+        band is not None
+        and 0 < abs(np.append(found.frequencies_hz[: found.size], 0)).max() < band[0]
+    )
+    if found.size == found.rigid or (below_band and not found.extreme):
+        return found._replace(size=found.rigid)
+    # A damper that couples a kept mode to the rest takes a second coordinate for it. Unless the
+    # gap leaves no choice, half the room must remain for the rest.
+    if (2 if found.extreme else 4) * found.size <= room:
         return found
-    # A damper that couples a kept mode to the rest takes a second coordinate for it.
     D = system.D.dampers if isinstance(system.D, ModalDamping) else system.D
     if system.structure is not None:
         uncoupled = system.structure.damping in ("ratio", "Rayleigh")
@@ -199,19 +208,22 @@ def _classified(lowest: _Lowest, M: sp.csr_array, K: sp.csr_array, digits: int |
     rigid = explained = 0
     coarsest = relative_rounding(K, FEWEST_DIGITS) / relative_rounding(K, digits)
     cuts = (np.flatnonzero(gaps >= LEAST_GAP) + 1).tolist()
-    for count in cuts:
+    for below, count in zip([0, *cuts], cuts, strict=False):
         group, above = eigenvalues(count), sizes[count]
-        top = abs(group).max()
+        top, gap = abs(group).max(), gaps[count - 1]
         # A group that is exact in its own coordinates still has the rounding of their solver.
         floor = _NEARLY * unit_rounding(K) * above if above < np.inf else 0
-        negative = -group.min() * _ALIKE > top
-        if top <= floor + _NEARLY * worst[count - 1] and (
-            negative or top <= floor + max(map(likely, range(count)))
-        ):
+        bound = _NEARLY * worst[count - 1]
+        # A negative eigenvalue speaks for its neighbours, and not for a mount beyond a gap.
+        negative = (group[below:] < 0).any() or (gap >= _EXTREME and -group.min() * _ALIKE > top)
+        widest = max(
+            (gaps[c - 1] for c in cuts if 0 <= c - count <= _MOST_SOFT and gaps[c - 1] < np.inf),
+            default=0,
+        )
+        if top <= floor + bound and (negative or top <= floor + max(map(likely, range(count)))):
             rigid = explained = count
-        elif negative and gaps[count - 1] < np.inf:
-            exported = top <= _NEARLY * worst[count - 1] * coarsest
-            rigid = count if gaps[count - 1] >= (_FAR if exported else _NEGATIVE_GAP) else rigid
+        elif negative and widest >= (_FAR if top <= bound * coarsest else _NEGATIVE_GAP):
+            rigid = count
 
     # Where the fast modes are the few, the model is merely stiff.
     elastic = np.count_nonzero(M.diagonal()) - rigid
@@ -225,9 +237,9 @@ def _classified(lowest: _Lowest, M: sp.csr_array, K: sp.csr_array, digits: int |
     size = max([rigid, *soft])
     above = eigenvalues(int(np.sum(sizes < np.inf)))[size : size + _MOST_SOFT]
     found = np.append(eigenvalues(size), above)
-    group = SlowGroup(
-        size, rigid, explained, tuple((np.sign(found) * abs(found) ** 0.5 / (2 * np.pi)).tolist())
-    )
+    hertz = np.sign(found) * abs(found) ** 0.5 / (2 * np.pi)
+    extreme = bool(size and gaps[size - 1] >= _EXTREME)
+    group = SlowGroup(size, rigid, explained, extreme, tuple(hertz.tolist()))
     unclear = rigid and rigid == size and gaps[rigid - 1] < _CLEAR_GAP
     if unclear or (digits is not None and not size and sizes[0] <= likely(0)):
         cause = "K's rounding" if digits is None else f"K's rounding to {digits} digits"

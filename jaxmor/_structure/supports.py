@@ -16,7 +16,7 @@ from .._systems.second_order import SecondOrderSystem
 
 Mask = Bool[np.ndarray, " n"]
 
-_OFF_SCALE = 1e3  # the structure's softest stiffness over 1, from which a 1 is no stiffness of it
+_OFF_SCALE = 100  # the structure's softest stiffness over 1, from which a 1 is no stiffness of it
 
 
 class Reach(NamedTuple):
@@ -61,11 +61,13 @@ def row_supports(
     )
     silent = ~(excited & (pushes | reach.seen))
     zeroed = alone & (mass == 0) & (stiffness != 0) & (damping * stiffness >= 0)
-    # Among modal coordinates a 1 is an eigenvalue like any other. A mesh has no such oscillator.
-    mesh = elastic @ ~alone > 0
-    unit = alone & np.isin(mass, (0, 1)) & (abs(stiffness) == 1) & mesh.any()
-    if mesh.any() and abs(stiffness[mesh]).min() >= _OFF_SCALE:
-        silent |= unit & ~pushes
+    # Among modal coordinates a 1 is an eigenvalue like any other, unless several stand far below
+    # the rest, as on a superelement's clamped interface. A mesh has no such oscillator.
+    unit, mesh = alone & np.isin(mass, (0, 1)) & (abs(stiffness) == 1), elastic @ ~alone > 0
+    others = abs(stiffness[mesh if mesh.any() else ~unit & ~empty])
+    off_scale = len(others) > 0 and others.min() >= _OFF_SCALE
+    unit &= mesh.any() or (off_scale and unit.sum() > 1)
+    silent |= unit & ~pushes & off_scale
     found = {
         Constraints.EMPTY: empty,
         Constraints.ZEROED: zeroed & ~unit & silent,

@@ -83,7 +83,9 @@ def _without_zeroed_rows(matrices: Mapping[str, MatrixLike]) -> dict[str, sp.csr
     kept = ~(alone & ((M.diagonal() == 0) | (M.diagonal() == 1) & (K.diagonal() == 1)))
     rest = {name: A[kept][:, kept] for name, A in whole.items()}
     i, j, _ = _entries(rest["K"])
-    return rest if (i != j).any() and _have_images(i, j).all() else None
+    # No triangle of a mass matrix has entries in the column of a zero diagonal entry.
+    cleared = (abs(M).sum(axis=0)[~kept & (M.diagonal() == 0)] > 0).any()
+    return rest if (cleared or (i != j).any()) and _have_images(i, j).all() else None
 
 
 def require_answers(matrices: Mapping[str, MatrixLike], answers: Answers) -> None:

@@ -18,6 +18,9 @@ class SlowGroup(NamedTuple):
     size: int = 0
     rigid: int = 0  # so many lose their stiffness, which is rounding
     explained: int = 0  # of those; the others are known as rounding only by a negative eigenvalue
+    extreme: bool = (
+        False  # whether they lie so far below that the rest cannot be solved beside them
+    )
     frequencies_hz: tuple[float, ...] = ()  # as K gives them, and a few more; negative if ω² is
 
     @classmethod
@@ -100,7 +103,7 @@ class Structure:
             self.digits,
             self.damping,
             self._classical,
-            self._slow[:3],
+            self._slow[:4],
             mass,
             self._constraints,
             self._labels,
@@ -139,5 +142,5 @@ class Structure:
     def _massless_in_words(self) -> str:
         if self._singular_mass is None:
             return "none"
-        rows = np.count_nonzero(abs(self._singular_mass).sum(axis=1) == 0)
+        rows = int(np.sum(abs(self._singular_mass).sum(axis=1) == 0))
         return f"M is singular, with {rows} zero row{'s' * (rows != 1)}"

@@ -28,6 +28,12 @@ def test_it_prints_what_was_found():
         assert line in " ".join(text.split())
 
 
+def test_it_prints_massless_and_slow_motions():
+    M, K = np.diag([1.0, 0, 2, 0, 1, 1, 3, 1]), chain([1] + 7 * [1e6])
+    text = repr(jm.analyse(jm.SecondOrderSystem(M, None, K)))
+    assert "with 2 zero rows" in text and "1, kept with their stiffness: 0.0531 Hz" in text
+
+
 def test_eager_calls_analyse_a_system_once(monkeypatch):
     calls, find = [], slow_group.find_slow_group
     monkeypatch.setattr(slow_group, "find_slow_group", lambda *x: calls.append(1) or find(*x))

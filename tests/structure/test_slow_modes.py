@@ -145,3 +145,13 @@ def test_a_compression_with_a_slow_mode_projects_other_dampers():
     compression, other = jm.compress(mounted()), mounted(0.5 * EYE + np.diag(EYE[4]))
     norms = jax.jit(lambda each: jm.h2_norms(compression.project(each)))(other)
     np.testing.assert_allclose(norms.input, scipy_norms(other)[0], 1e-6)
+
+
+def test_a_negative_eigenvalue_does_not_take_a_mount_beyond_a_gap():
+    K = chain([-1e-2, *4 * [1e6], 3, *4 * [2e6]])
+    structure = jm.analyse(jm.SecondOrderSystem(EYE, None, K))
+    assert (structure.rigid_modes, structure.slow_modes) == (1, 1)
+
+
+def test_a_mount_below_the_band_takes_no_coordinate_of_its_own():
+    assert jm.reduce(mounted(), jm.Homogeneous(6, formula="fv"), band_hz=(2, 100)).kept == 0

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 import jaxmor as jm
 
-from .models import KINDS, chain, rod, supported, system
+from .models import KINDS, chain, rod, superelement, supported, system
 
 METHOD, S, TS = jm.Combined(4, formula="fv"), 1j * np.array([30.0, 400]), np.linspace(0, 0.1, 21)
 
@@ -123,3 +123,20 @@ def test_an_oscillator_that_hangs_on_a_support_keeps_its_peak():
     port = np.eye(8)[1] + np.eye(8)[7]
     given = jm.SecondOrderSystem(np.eye(8), 0.1 * np.eye(8), K, port, port)
     np.testing.assert_allclose(jm.hinf_norms(given).input, 1 / (0.1 * (1 - 0.05**2) ** 0.5), 1e-4)
+
+
+@pytest.mark.parametrize("kind", ["penalties", "unit diagonals", "zeroed rows"])
+def test_a_superelement_with_a_clamped_interface(kind):
+    M, K = (la.block_diag(A, A) for A in superelement(0))
+    held = np.isin(np.arange(20), [0, 10])
+    free, unit, right = np.diag(1.0 * ~held), np.diag(1.0 * held), np.sort(np.diag(K)[~held])
+    M, K = {
+        "penalties": (M, K + 1e28 * unit),
+        "unit diagonals": (free @ M @ free + unit, K + unit),
+        "zeroed rows": (free @ M, K + unit),
+    }[kind]
+    given = jm.SecondOrderSystem(
+        M, 0.1 * M + 1e-4 * K, K, np.ones(20) * (~held | (kind != "zeroed rows")), np.ones(20)
+    )
+    assert "independent 18" in " ".join(repr(jm.analyse(given)).split())
+    np.testing.assert_allclose((2 * np.pi * jm.modes(given, 18).frequencies_hz) ** 2, right, 1e-9)

@@ -217,7 +217,7 @@ def compress_eliminated(
         ) as bar,
     ):
         pencil = scaled_pencil(known)
-        slow = modes_to_keep(known, slow_group(known, stiffness), keep_unstable, room)
+        slow = modes_to_keep(known, slow_group(known, stiffness), keep_unstable, room, band)
         last = iterate(known, pencil, _port_rows(known, pencil), goal, bar, slow, stiffness)
     if not last.converged:
         message = shortfall(last, tol)
