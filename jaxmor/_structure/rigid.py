@@ -1,5 +1,6 @@
 """The shapes of the slowest modes, by inverse iteration on the host. M and K may be unsymmetric."""
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ _STEPS = 10  # across the least gap they leave 1e-17 of the faster modes
 # Shares of an ordinary eigenvalue: just above float64's rounding, and about its square root for a
 # Jordan chain of two modes, which grows by the square.
 _SHIFT, _CHAIN_SHIFT = 1e-13, 1e-8
+_SHIFT_GROWTH = 1e3  # two such steps stay below the elastic modes of most meshes
 _CHAIN_GAP = 1e3  # how far a chain's eigenvalues lie below its coupling, and below the next mode
 _DEFECTIVE = 1e-3  # the cosine between a mode's left and right shapes, below which it is in a chain
 _SIX_DIGITS = 1e-5  # of K's terms: the most that any export's rounding leaves of a zero
@@ -134,10 +136,11 @@ class InverseIteration(NamedTuple):
         rows, columns = equilibration(sizes)
         rows, columns = rows[:, None], (rows if symmetric else columns)[:, None]
         M, K = (sp.csr_array(A * rows * columns.T) for A in (M, K))
-        try:
-            return cls(M, rows, columns, shift, solver_for(K + shift * M), symmetric)
-        except RuntimeError:
-            return None
+        # Beside a stiff link the least shift is rounded away, and may leave a pivot of zero.
+        for tried in shift * _SHIFT_GROWTH ** np.arange(3):
+            with contextlib.suppress(RuntimeError):
+                return cls(M, rows, columns, tried, solver_for(K + tried * M), symmetric)
+        return None
 
     def is_defective(self) -> bool:
         """Whether the slowest mode is nearly orthogonal to its left shape."""

@@ -22,8 +22,9 @@ from .._systems.modal_damping import ModalDamping
 from .._systems.second_order import SecondOrderSystem, replace
 from .._systems.structure import SlowGroup
 from .damping import damping_kind
-from .digits import FEWEST_DIGITS, entry_rounding, likely_rounding, relative_rounding, unit_rounding
-from .rigid import LEAST_GAP, NEAR_THE_SHIFT, InverseIteration, chained_modes, exact_image
+from .digits import FEWEST_DIGITS, entry_rounding, likely_rounding, relative_rounding
+from .mass import null_level
+from .rigid import LEAST_GAP, NEAR_THE_SHIFT, InverseIteration, Shapes, chained_modes, exact_image
 from .scales import mass_units, scaled_matrix
 
 # Gaps are quotients of eigenvalues. A cantilever's first two are 39 apart.
@@ -35,6 +36,7 @@ _EXTREME = 1e8  # no mount is that soft, and the rest would lose half its digits
 _ALIKE = 1e3  # how far the eigenvalues scatter that one source of rounding gives
 _MOST_SOFT = 6  # the motions of one body on its mounts
 _NEARLY = 4  # times the worst rounding: a bound on it is one for the modes' mixtures only so far
+_EPS = float(np.finfo(float).eps)
 _QUICK_STEPS = 3  # across a gap of `_FAR` they leave 1e-12 of the faster modes
 
 
@@ -173,6 +175,7 @@ class _Lowest(NamedTuple):
         while True:
             right, left, sizes = iteration.slowest(min(width, n))
             masses = np.sum(left * (M @ right), axis=0)
+            sizes[_mass_rank(M, left, right, digits) :] = np.inf
             with np.errstate(all="ignore"):
                 values = np.sum(left * exact_image(K, right), axis=0) / masses
                 worst = np.sum(abs(left) * (rounding @ abs(right)), axis=0) / abs(masses)
@@ -186,6 +189,14 @@ class _Lowest(NamedTuple):
             ):
                 return cls(right, left, masses, values, sizes, worst)
             width *= 2
+
+
+def _mass_rank(M: sp.csr_array, left: Shapes, right: Shapes, digits: int | None) -> int:
+    """Once the vectors span all motions with mass, the iteration gives further ones only noise."""
+    sizes = np.sqrt(np.sum(abs(left) * (abs(M) @ abs(right)), axis=0))
+    sizes[sizes == 0] = np.inf
+    values = la.svdvals(left.T @ (M @ right) / sizes / sizes[:, None])
+    return int(np.sum(values > null_level(M, digits)))
 
 
 def _classified(lowest: _Lowest, M: sp.csr_array, K: sp.csr_array, digits: int | None) -> SlowGroup:
@@ -206,13 +217,15 @@ def _classified(lowest: _Lowest, M: sp.csr_array, K: sp.csr_array, digits: int |
         return likely_rounding(K, digits, left[:, index], right[:, index]) / abs(masses[index])
 
     rigid = explained = 0
+    heavy = np.count_nonzero(M.diagonal())
     coarsest = relative_rounding(K, FEWEST_DIGITS) / relative_rounding(K, digits)
     cuts = (np.flatnonzero(gaps >= LEAST_GAP) + 1).tolist()
     for below, count in zip([0, *cuts], cuts, strict=False):
         group, above = eigenvalues(count), sizes[count]
         top, gap = abs(group).max(), gaps[count - 1]
-        # A group that is exact in its own coordinates still has the rounding of their solver.
-        floor = _NEARLY * unit_rounding(K) * above if above < np.inf else 0
+        # Modal coordinates have the rounding of their solver. But if the fast modes are the few,
+        # the model is merely stiff, and only the rounding of these shapes counts.
+        floor = (_NEARLY * _EPS) ** (1 if 2 * count < heavy else 2) * above if above < np.inf else 0
         bound = _NEARLY * worst[count - 1]
         # A negative eigenvalue speaks for its neighbours, and not for a mount beyond a gap.
         negative = (group[below:] < 0).any() or (gap >= _EXTREME and -group.min() * _ALIKE > top)
@@ -226,7 +239,7 @@ def _classified(lowest: _Lowest, M: sp.csr_array, K: sp.csr_array, digits: int |
             rigid = count
 
     # Where the fast modes are the few, the model is merely stiff.
-    elastic = np.count_nonzero(M.diagonal()) - rigid
+    elastic = heavy - rigid
     soft = [
         c
         for c in cuts

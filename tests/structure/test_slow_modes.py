@@ -155,3 +155,18 @@ def test_a_negative_eigenvalue_does_not_take_a_mount_beyond_a_gap():
 
 def test_a_mount_below_the_band_takes_no_coordinate_of_its_own():
     assert jm.reduce(mounted(), jm.Homogeneous(6, formula="fv"), band_hz=(2, 100)).kept == 0
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(
+    ("masses", "K"),
+    [
+        ([1, 1, 1, 1], np.diag([1, 4, 9, 1e17])),
+        ([1, 0, 0, 1], chain([1, 2, 3, 4])),
+        ([1, 0, 0, 1], chain([-0.2, 2, 3, 4])),
+    ],
+)
+def test_a_gap_to_a_stiff_or_massless_motion_makes_nothing_rigid(masses, K, dtype):
+    M, K = (np.asarray(A, dtype) for A in (np.diag(masses), K))
+    structure = jm.analyse(jm.SecondOrderSystem(M, None, K))
+    assert structure.rigid_modes == structure.slow_modes == 0
