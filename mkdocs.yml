@@ -18,7 +18,7 @@ nav:
       - Choosing: choosing.md
       - A frequency band: band.md
       - Damping ratios: damping.md
-      - The whole state: state.md
+      - First-order balanced truncation: state.md
       - Tuning: tuning.md
       - Sparse models: sparse.md
       - Design optimisation: design.md

@@ -134,7 +134,7 @@ def _exact(make_case: Callable[[], Case]) -> np.ndarray:
 def _contenders(make_case: Callable[[], Case], seconds: float) -> list[Contender]:
     """jaxmor, its reduced model, and the peers that reach the accuracy within `seconds`.
 
-    lsim is dense, and is left out past 500 unknowns.
+    lsim is dense, and is left out past 500 degrees of freedom.
     """
     case, tolerances = make_case(), 10.0 ** -np.arange(3, 10.5, 0.5)
     exact, found = exact_output(case), []

@@ -80,7 +80,7 @@ def modal_norm(elements: int) -> float:
 
 def rows(quick: bool) -> Iterator[Row]:
     sizes = {29: "2,784"} if quick else {86: "54,180", 148: "248,640"}
-    for elements, unknowns in sizes.items():
+    for elements, size in sizes.items():
         contenders = [
             Contender("jaxmor", partial(in_band, elements), 1e-6),
             Contender("`eigsh` on rslab", partial(lowest_modes, elements, True), answers=False),
@@ -90,11 +90,11 @@ def rows(quick: bool) -> Iterator[Row]:
                 Contender("plain `eigsh`", partial(lowest_modes, elements, False), answers=False),
                 Contender("jaxmor on SuperLU", partial(in_band, elements, superlu=True), 1e-6),
             ]
-        work = f"a solid of {unknowns} unknowns, in a band"
+        work = f"a solid of {size} DOFs, in a band"
         yield Row(work, contenders, partial(modal_norm, elements))
     if not quick and release.is_available():
         yield Row(
-            "the solid of 54,180 unknowns, with no band",
+            "the solid of 54,180 DOFs, with no band",
             [
                 Contender("jaxmor", partial(with_no_band, 86, False), 1e-7),
                 Contender(release.NAME, partial(with_no_band, 86, True)),
