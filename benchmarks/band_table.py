@@ -70,7 +70,7 @@ def main(elements: int) -> None:
         gap, whole = (np.sum(abs(x) ** 2, axis=(1, 2)) for x in (reference - values, reference))
         return np.sqrt(weights @ gap / (weights @ whole))
 
-    print(f"{system.order} degrees of freedom, {np.sum(modes.hertz < BAND_HZ[1])} modes in the band\n")
+    print(f"{system.order} DOFs, {np.sum(modes.hertz < BAND_HZ[1])} modes in the band\n")
     print('| order | modes and residuals | `"best"` | `"state"` | `"state"`, `match_static` |')
     print("|--:|--:|--:|--:|--:|")
     gramians, worst = jm.gramians(system, band_hz=BAND_HZ), 0.0

@@ -4,6 +4,7 @@
 COUNT_HINT = "give rigid_modes= to SecondOrderSystem or load"
 STRUCTURE_HINT = "give structure=jm.analyse(nominal) to SecondOrderSystem"
 DIGITS_HINT = "give digits= to SecondOrderSystem or load"
+CONSTRAINT_DIGITS_HINT = "give digits= to constrain or load, or for multipliers to the system"
 KEEP_HINT = "pass keep_unstable=True"
 VISCOUS_HINT = "make a viscous D of it with jm.equivalent_viscous, or load's viscous_at_hz="
 

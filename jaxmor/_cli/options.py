@@ -9,11 +9,19 @@ from typing import Annotated, Any
 
 import typer
 
-from .._errors import COUNT_HINT, DIGITS_HINT, KEEP_HINT, VISCOUS_HINT, ArgumentError
+from .._errors import (
+    CONSTRAINT_DIGITS_HINT,
+    COUNT_HINT,
+    DIGITS_HINT,
+    KEEP_HINT,
+    VISCOUS_HINT,
+    ArgumentError,
+)
 
 _IN_THE_SHELL = {
     COUNT_HINT: "give --rigid-modes",
     DIGITS_HINT: "give --digits",
+    CONSTRAINT_DIGITS_HINT: "give --digits",
     KEEP_HINT: "give --keep-unstable",
     VISCOUS_HINT: "make a viscous D of it with --viscous-at-hz",
     'formula="best"': "--formula best",
@@ -112,7 +120,7 @@ class Source:
         int | None, _option("The number of rigid-body modes, where rounding hides it.", "N")
     ] = None
     digits: Annotated[
-        int | None, _option("The significant digits of M and K, if the file prints more.", "N")
+        int | None, _option("The significant digits of M, K and N, if the file prints more.", "N")
     ] = None
     inputs: Annotated[
         str | None,

@@ -19,11 +19,10 @@ from .._errors import ModelError
 from .._sparse.shifted import Block, ShiftedStiffness, symmetric_scales
 from .._sparse.sliced import SlicedMatrix
 from .._sparse.units import power_above
-from .._structure.digits import relative_rounding
 from .._structure.mass import has_singular_mass, null_level
 from .._structure.scales import typical_eigenvalue
 from .._structure.slow_group import find_slow_group
-from .._structure.symmetry import is_exactly_symmetric, symmetric_part
+from .._structure.symmetry import symmetric_pair, symmetric_part
 from .eigenproblem import symmetrised
 
 _FIRST_SHIFT = 1e-3  # of an ordinary DOF's Kᵢᵢ/Mᵢᵢ: above any rounding of K
@@ -31,8 +30,6 @@ _SLICE = 1e5  # times its shift: the top of a slice, where eigenvalues still hav
 _MOST_ROUNDING = 1e-4  # of M, scaled to a unit diagonal: a more negative mass is no rounding
 _BEYOND = 1e10  # times the largest Kᵢᵢ/Mᵢᵢ, where no mode lies
 _ROUNDING_MARGIN = 4  # on the rounding of one entry, as those of a row add up
-_ASYMMETRY = 1e-8  # half the digits, which an assembly in double precision always keeps
-_ASSEMBLY_ROUNDINGS = 64  # units in the last place by which an entry and its mirror may differ
 _FINER = 1e-3  # of M Φ's terms: where those of K Φ/ω² are smaller, it has less rounding
 _CANCELLING = 1e4  # times a mode's stiffness: terms that cost it four digits
 
@@ -69,14 +66,8 @@ class WholeSpectrum(NamedTuple):
 
 def pair_fault(M: sp.csr_array, K: sp.csr_array, digits: int | None) -> int:
     """The code of what plainly keeps M and K from having real modes, or 0."""
-    shift = _FIRST_SHIFT * typical_eigenvalue(M, K)
-    slack = _ASYMMETRY + _ASSEMBLY_ROUNDINGS * np.finfo(M.dtype).eps
-    slack += _ROUNDING_MARGIN * relative_rounding(K, digits)
-    scales = symmetric_scales(sp.csr_array(M, dtype=float), sp.csr_array(K, dtype=float), shift)
-    masses = np.sqrt(abs(M.diagonal()).astype(float))
-    for A, units in ((K, scales), (M, 1 / np.where(masses > 0, masses, masses.max() or 1))):
-        if not is_exactly_symmetric(A) and abs((A - A.T) * units[:, None] * units).max() > slack:
-            return NOT_SYMMETRIC
+    if not all(symmetric_pair(M, K, digits)):
+        return NOT_SYMMETRIC
     return NEGATIVE_MASS * bool((M.diagonal() < 0).any())
 
 

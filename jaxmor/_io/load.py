@@ -14,6 +14,7 @@ from .._errors import ArgumentError
 from .._jax.matrices import MatrixLike
 from .._reduction.result import Reduction
 from .._structure.constrain import constrain
+from .._structure.digits import ALL_DIGITS
 from .._systems.labels import Labels, labelled, labels_of
 from .._systems.modal_damping import ModalDamping, with_dampers
 from .._systems.one_sided import KEEP_ALL, Triangular, checked_answers
@@ -76,7 +77,7 @@ def load(
         loss_factor: Structural damping for `viscous_at_hz`, beside any imaginary part of K.
         rotor_speed: In radians per unit of time. Adds it times the gyroscopic G to the damping.
         rigid_modes: How many rigid-body modes the model has; see `SecondOrderSystem`.
-        digits: The significant digits of M and K. None takes those that the file prints.
+        digits: The significant digits of M, K and N. None takes those that the file prints.
         inputs, outputs, velocity_outputs, acceleration_outputs, positions, velocities: Degrees of
             freedom whose unit vectors replace the file's B, C, Cv, Ca, X0 and V0. Each is a row of
             the file, counted from 0, or a pair (node, dof) or "node:dof". A mapping gives them
@@ -130,7 +131,8 @@ def gather(
 ) -> Matrices | Saved | Parametric:
     """What `save` wrote, or else the arguments of a system by name, which may lack some.
 
-    Beside them are "labels", and perhaps the constraints "N" and a saved model's "ties".
+    Beside them are "labels", and perhaps the constraints "N", their "N_digits", and a saved
+    model's "ties".
     """
     indices = {option: chosen for option, chosen in indices.items() if chosen is not None}
     answers = checked_answers(triangular)
@@ -177,7 +179,8 @@ def gather(
     found = damping.added_to(found, say)
     found, labels = with_ports(found, indices, dofs, labels, say)
     ties = saved._ties if isinstance(saved, SecondOrderSystem) and same_rows else None
-    options = {"labels": labels, "ties": ties and ties.G, **declared}
+    N_digits = (digits or roles["N"].digits) if "N" in roles else None
+    options = {"labels": labels, "ties": ties and ties.G, "N_digits": N_digits, **declared}
     return found | {name: value for name, value in options.items() if value is not None}
 
 
@@ -195,13 +198,12 @@ def missing(matrices: Matrices) -> list[str]:
 def complete(matrices: Matrices) -> SecondOrderSystem:
     """The system, with a D of zeros if there is no damping."""
     given = {"D": None, **matrices}
-    labels, constraints = (
-        given.pop("labels", Labels()),
-        [given.pop(k) for k in ("ties", "N") if k in given],
-    )
+    labels, N_digits = given.pop("labels", Labels()), given.pop("N_digits", None)
+    constraints = [(given.pop("ties", None), ALL_DIGITS), (given.pop("N", None), N_digits)]
     system = SecondOrderSystem(**given, triangular=KEEP_ALL)
-    for G in constraints:
-        system = constrain(system, G, rigid_modes=system.rigid_modes)
+    for G, digits in constraints:
+        if G is not None:
+            system = constrain(system, G, rigid_modes=system.rigid_modes, digits=digits)
     return labelled(system, labels)
 
 

@@ -13,7 +13,7 @@ from .._core.state_space import StateSpace
 from .._dynamics.modal_matrix import with_damping_matrix
 from .._errors import SolverError
 from .._gramians.norms import ObservedCore, with_observability
-from .._jax import raise_one_of
+from .._jax import raise_if, raise_one_of
 from .._structure.eliminate import eliminated
 from .._systems.band import BandLike, checked_band
 from .._systems.channels import DRIVE_NAMES, Channels
@@ -99,10 +99,10 @@ class Comparison(NamedTuple):
     def checked(self, result: T) -> T:
         """`result`, unless a failure has made some of it infinite."""
         unresolved = ~jnp.isfinite(jnp.asarray(result)).all()
-        count, defect = len(DEFECT_ERRORS), self.observed.core.defect
-        later = jnp.where(self.stable.all(), jnp.where(unresolved, count + 2, 0), count + 1)
-        status = jnp.where(defect > 0, defect, later)
-        return raise_one_of(result, status, (*DEFECT_ERRORS, UNSTABLE_MODEL, _UNRESOLVED))
+        defect, stable = self.observed.core.defect, self.stable.all()
+        result = raise_one_of(result, defect, DEFECT_ERRORS)
+        result = raise_if(result, (defect == 0) & ~stable, UNSTABLE_MODEL)
+        return raise_if(result, (defect == 0) & stable & unresolved, _UNRESOLVED)
 
 
 def _as_system(states: StateSpace, core: Core) -> SecondOrderSystem:

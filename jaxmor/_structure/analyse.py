@@ -1,6 +1,7 @@
 """The public `analyse`."""
 
 import dataclasses
+from itertools import compress
 
 from .._errors import ModelError
 from .._jax import concrete, raise_if
@@ -16,7 +17,8 @@ from .eliminate import eliminated
 from .mass import singular_mass
 from .rigid import slowest_modes
 from .slow_group import slow_group
-from .symmetry import is_symmetric_export
+from .symmetry import is_symmetric_export, symmetric_pair
+from .weights import equation_weights
 
 
 def analyse(
@@ -73,6 +75,7 @@ def analyse(
 
 def structure_of_independent(system: SecondOrderSystem, slow: SlowGroup) -> Structure:
     """Of known values with no constraints."""
+    weights = equation_weights(system)
     return Structure(
         system.order,
         symmetric_matrices(system),
@@ -81,9 +84,11 @@ def structure_of_independent(system: SecondOrderSystem, slow: SlowGroup) -> Stru
         slow,
         singular_mass(system),
         has_classical_damping(system),
+        None if (weights == 1).all() else weights,
     )
 
 
 def symmetric_matrices(system: SecondOrderSystem) -> tuple[str, ...]:
-    square = zip("MDK", (system.M, with_dampers_only(system).D, system.K), strict=True)
-    return tuple(name for name, A in square if is_symmetric_export(to_scipy(A), system.digits))
+    M, D, K = map(to_scipy, (system.M, with_dampers_only(system).D, system.K))
+    m, k = symmetric_pair(M, K, system.digits)
+    return tuple(compress("MDK", (m, is_symmetric_export(D, system.digits), k)))

@@ -19,6 +19,7 @@ from .._errors import ModelError
 from .._jax import is_traced, require_memory, warn
 from .._jax.matrices import MatrixLike, is_sparse, to_scipy
 from .._sparse.lu import factorise
+from .._sparse.units import equilibration
 from .._systems.damping_forms import with_dampers_only, with_ratios_of
 from .._systems.labels import Numbering, labelled, labels_of
 from .._systems.one_sided import KEEP_ALL
@@ -31,7 +32,6 @@ from .self_contained import obeying_its_ties
 
 # Past this share of nonzero entries, the result is stored dense.
 _DENSE_FILL = 0.25
-_EQUILIBRATIONS = 12  # Ruiz's sweeps; the scales only have to be about right
 _SINGULAR = 0.1  # the condition number times eps, from which not one digit of a solve is sure
 _SOLVE_BYTES, _FILL_BYTES = 64, 32  # for each entry of the packed solve and of the fill, roughly
 _NO_NEED = "There is no need to condense: jm.reduce and jm.simulate take the model as it is."
@@ -158,15 +158,10 @@ class _Inverse(NamedTuple):
     def of(cls, matrix: MatrixLike, eps: float) -> "_Inverse | None":
         """None if the matrix is singular to the precision `eps`."""
         n = matrix.shape[0]
-        rows, columns, scaled = np.ones(n), np.ones(n), matrix
         if not n:
-            return cls(None, rows, columns, rows)
-        for _ in range(_EQUILIBRATIONS):
-            row_sums, column_sums = abs(scaled).sum(axis=1), abs(scaled).sum(axis=0)
-            if not (row_sums.all() and column_sums.all()):
-                return None
-            rows, columns = rows / np.sqrt(row_sums), columns / np.sqrt(column_sums)
-            scaled = sp.diags_array(rows) @ matrix @ sp.diags_array(columns)
+            return cls(None, *np.ones((3, 0)))
+        rows, columns = equilibration(abs(matrix))
+        scaled = sp.diags_array(rows) @ matrix @ sp.diags_array(columns)
         try:
             lu = factorise(scaled)
         except RuntimeError:

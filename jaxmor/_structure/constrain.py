@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._errors import ModelError
-from .._jax import concrete, is_traced
+from .._jax import concrete, is_traced, require_count
 from .._jax.matrices import Matrix, MatrixLike, is_sparse, to_scipy
 from .._jax.products import thin_product
 from .._systems.constraints import Constraints, unit_rows
@@ -16,13 +16,14 @@ from .._systems.damping_forms import damps_fast_modes, with_dampers_only, with_r
 from .._systems.labels import labelled, labels_of
 from .._systems.second_order import SecondOrderSystem, checked_rigid_count, replace
 from .._systems.split import System, as_single
+from .digits import ALL_DIGITS
 from .eliminate import find_constraints
-from .elimination import as_constraints, coefficient_rounding, elimination_units, find_slaves
+from .elimination import as_constraints, elimination_units, find_slaves
 from .self_contained import self_contained
 
 
 def constrain(
-    system: System, G: MatrixLike, *, rigid_modes: int | None = None
+    system: System, G: MatrixLike, *, rigid_modes: int | None = None, digits: int | None = None
 ) -> SecondOrderSystem:
     """The system under the constraints G x = 0, in the same n degrees of freedom.
 
@@ -35,21 +36,20 @@ def constrain(
             have any scale, and be redundant.
         rigid_modes: How many rigid-body modes the constraints leave. None finds that later, as
             for any system; the count of `system` does not carry over.
+        digits: The significant digits to which G was rounded. Rows that are redundant to those
+            are dropped. None takes G as exact, and asks if rounding would make a difference.
 
     Returns:
         A system whose every motion obeys the constraints. It remembers them, in a file too. Its
             matrices obey them by themselves, with an oscillator for each that nothing drives.
 
     Raises:
-        ModelError: If G is traced, or is not a real matrix of n columns; or X0 or V0 breaks the
-            constraints.
+        ModelError: If G is traced, or is not a real matrix of n columns; if X0 or V0 breaks the
+            constraints; or if only `digits` can tell whether a row is redundant.
         TooLargeError: If a long row of G would fill the matrices beyond the memory.
-        ArgumentError: If `system` is not one system, or `rigid_modes` is not from 0 to n.
-
-    Warns:
-        JaxmorWarning: A row is nearly redundant, by more than its digits explain.
+        ArgumentError: If `system` is not one system, or `rigid_modes` or `digits` is invalid.
     """
-    given = as_single(system)
+    given, digits = as_single(system), None if digits is None else require_count("digits", digits)
     n, blocks = given.order, [_checked(G, given.order)]
     system = replace(with_dampers_only(given), rigid_modes=checked_rigid_count(rigid_modes, n))
     earlier = find_constraints(replace(system, X0=None, V0=None), False)[0]
@@ -67,20 +67,18 @@ def constrain(
         system = replace(system, X0=X0, V0=V0)
     elif given._ties is not None:
         blocks.insert(0, given._ties.G)
-    ties = ties_of(blocks, concrete(system.K))
+    ties = ties_of(blocks, concrete(system.K), digits)
     result = system if ties is None else self_contained(system, ties, not damps_fast_modes(given.D))
     result = replace(with_ratios_of(given, result), structure=None, _ties=ties)
     return labelled(result, labels_of(given))
 
 
-def ties_of(blocks: Sequence[sp.csr_array], K: Matrix | None) -> Constraints | None:
-    """For all the rows of `blocks`, each of which may have been rounded in its own way."""
-    G, rounding = (
-        sp.csr_array(sp.vstack(parts, format="csr", dtype=float))
-        for parts in (blocks, list(map(coefficient_rounding, blocks)))
-    )
-    units = np.ones(len(G.sum(axis=0))) if K is None else elimination_units(to_scipy(K))
-    slaves = find_slaves(G, rounding, units)
+def ties_of(
+    blocks: Sequence[sp.csr_array], K: Matrix | None, digits: int | None = ALL_DIGITS
+) -> Constraints | None:
+    """For all the rows of `blocks`. `digits` are those of the last, as for `find_slaves`."""
+    units = np.ones(len(blocks[0].sum(axis=0))) if K is None else elimination_units(to_scipy(K))
+    slaves = find_slaves(blocks, digits, units)
     return as_constraints(slaves, Constraints.TIED) if len(slaves.places) else None
 
 

@@ -5,6 +5,7 @@ import scipy.sparse as sp
 from jaxtyping import Float
 
 FEWEST_DIGITS = 6  # that an export keeps; shorter numbers were typed
+ALL_DIGITS = 17  # that float64 has
 _ASSEMBLY = 8  # units of rounding that summing up elements leaves in an entry, at the worst
 _DEVIATIONS = 4  # times the root sum of squares of the bounds: seven standard deviations
 
@@ -22,10 +23,10 @@ def unit_rounding(matrix: sp.csr_array) -> float:
 
 
 def entry_rounding(matrix: sp.csr_array, digits: int | None) -> sp.csr_array:
-    """The most that each entry may be off by."""
-    return relative_rounding(matrix, None) * abs(matrix).astype(float) + print_rounding(
-        matrix, digits
-    )
+    """The most that each entry may be off by, in the matrix's own pattern."""
+    bounds = print_rounding(matrix, digits)
+    bounds.data += relative_rounding(matrix, None) * abs(matrix.data).astype(float)
+    return bounds
 
 
 def print_rounding(matrix: sp.csr_array, digits: int | None) -> sp.csr_array:

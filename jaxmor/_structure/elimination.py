@@ -6,6 +6,7 @@ So a redundant row ends empty, whatever its scale.
 
 import heapq
 from collections import defaultdict
+from collections.abc import Sequence
 from math import hypot
 from typing import NamedTuple
 
@@ -13,10 +14,11 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float, Int
 
-from .._jax import require_memory, warn
+from .._errors import CONSTRAINT_DIGITS_HINT, ModelError
+from .._jax import require_memory
 from .._jax.products import FILL_REMEDY
 from .._systems.constraints import Constraints, unit_rows
-from .digits import FEWEST_DIGITS
+from .digits import FEWEST_DIGITS, entry_rounding
 
 _Row = dict[int, tuple[float, float]]  # by column, a value and its rounding
 _Pivot = tuple[int, int, dict[int, float]]  # the row, its slave, and what that equals
@@ -25,13 +27,10 @@ _THRESHOLD = 0.1  # of its row's largest entry, which a pivot must reach
 _MOST_GROWTH = 1e3  # of T's entries, beyond which the largest entry is taken as each pivot
 _MARGIN = 3  # times the rounding, up to which a remainder is zero
 _CANCELLED = 1e-3  # but only if it is also this far below its terms
-_NEARLY_REDUNDANT = 1e-6  # of a row: if cancellation leaves no more, the user is warned
 _COMPUTED = 32 * float(np.finfo(float).eps)  # of a coefficient that a few operations made
 _LONG = 48  # rows of this length are quicker as arrays
 _FEW_ROWS = 8  # so few do not repay making the arrays
 _DENSE_ONE_IN = 8  # columns, at least, that a row must fill for the arrays to be worth their zeros
-_EXACT_DIGITS = 15  # from so many on, a number was not rounded for print
-_TRAILING_ZEROS = 2  # by which a rounded number may look shorter than the others
 _ARRAY_BYTES, _DICT_BYTES = 48.0, 200.0  # for each entry, roughly, with its temporaries
 _FIRST_CHECK = 10**6  # entries, below which memory is not worth asking about
 
@@ -45,20 +44,32 @@ class Slaves(NamedTuple):
     T: sp.csr_array  # n by n, with zero columns for the slaves
 
 
-def find_slaves(G: sp.csr_array, rounding: sp.csr_array, units: Float[np.ndarray, " n"]) -> Slaves:
-    """`rounding` bounds G's entries' errors, and `units` are those of the degrees of freedom."""
-    n, (rows, columns) = len(units), G.tocoo().coords
-    errors = np.ravel(rounding[rows, columns]) if G.nnz else G.data
-    rounding = sp.csr_array((errors + _COMPUTED * abs(G.data), G.indices, G.indptr), G.shape)
+def find_slaves(
+    given: Sequence[sp.csr_array], digits: int | None, units: Float[np.ndarray, " n"]
+) -> Slaves:
+    """For the rows of all these matrices, of which the last was rounded to `digits`.
+
+    Without `digits` it is exact, but a row that rounding could have kept from being redundant is a
+    question. `units` are those of the degrees of freedom.
+    """
+    n, G = len(units), sp.csr_array(sp.vstack(given, format="csr", dtype=float))
+
+    def eliminate(digits: int | None, threshold: float) -> tuple[list[_Pivot], float]:
+        errors = _COMPUTED * abs(G.data)
+        errors[G.nnz - given[-1].nnz :] += entry_rounding(given[-1], digits).data
+        return _Elimination(G, errors, units, threshold).run()
+
     for threshold in (_THRESHOLD, 1.0):
-        pivots, least = _Elimination(G, rounding, units, threshold).run()
+        pivots, least = eliminate(digits, threshold)
         t = _back_substituted(pivots, n)
         if abs(t.data).max(initial=0) <= _MOST_GROWTH:
             break
-    if least < _NEARLY_REDUNDANT:
-        warn(
-            f"A constraint differs from a combination of the others by only {least:.0e} of its "
-            "size, and is taken as one of its own. If it is redundant, leave it out."
+    in_doubt = digits is None and least <= _CANCELLED
+    if in_doubt and len(eliminate(FEWEST_DIGITS, threshold)[0]) < len(pivots):
+        raise ModelError(
+            "The data cannot tell whether a constraint is redundant: it differs from a combination "
+            f"of the others by only {least:.0e} of its size. Leave it out, or say to how many "
+            f"digits the coefficients were rounded, 15 if they were not: {CONSTRAINT_DIGITS_HINT}."
         )
     rows, places = (np.array([pivot[k] for pivot in pivots], int) for k in (0, 1))
     t = sp.csr_array(sp.diags_array(units[places]) @ t @ sp.diags_array(1 / units))
@@ -82,37 +93,18 @@ def elimination_units(K: sp.csr_array) -> Float[np.ndarray, " n"]:
     return np.ldexp(1.0, -(np.frexp(sizes)[1] // 2))
 
 
-def coefficient_rounding(G: sp.csr_array) -> sp.csr_array:
-    """How far each entry may be off. Most are 1, so the few long ones must tell the digits."""
-    sizes, where = np.unique(abs(G.data).astype(float), return_inverse=True)
-    with np.errstate(all="ignore"):
-        decades = 10 ** np.floor(np.log10(sizes))
-        lengths = np.full(len(sizes), 16)
-        for length in range(14, 0, -1):
-            scaled = sizes / decades * 10.0 ** (length - 1)
-            lengths[abs(scaled - np.round(scaled)) <= 2 * np.finfo(float).eps * scaled] = length
-    rounding, long = np.zeros(len(sizes)), np.sort(lengths[lengths >= FEWEST_DIGITS])
-    if G.dtype == np.float32:
-        rounding += 2.0**-23 * sizes
-    elif len(long) and (digits := long[len(long) // 2]) < _EXACT_DIGITS:
-        rounding += np.where(
-            lengths >= digits - _TRAILING_ZEROS, 0.5 * decades * 10.0 ** (1 - digits), 0
-        )
-    return sp.csr_array((rounding[where], G.indices, G.indptr), shape=G.shape)
-
-
 class _Elimination:
     """The shortest row goes first, and its pivot is the entry that the fewest other rows share."""
 
     def __init__(
-        self, G: sp.csr_array, rounding: sp.csr_array, units: np.ndarray, threshold: float
+        self, G: sp.csr_array, rounding: np.ndarray, units: np.ndarray, threshold: float
     ) -> None:
         self.threshold, self.least = threshold, 1.0
         self.pivots: list[_Pivot] = []
         self.rows: dict[int, _Row] = {}
         self.users: dict[int, set[int]] = defaultdict(set)
         values: list[float] = (G.data * units[G.indices]).tolist()
-        errors: list[float] = (rounding.data * units[G.indices]).tolist()
+        errors: list[float] = (rounding * units[G.indices]).tolist()
         columns, ends = list(map(int, G.indices)), list(map(int, G.indptr))
         for i, (start, end) in enumerate(zip(ends[:-1], ends[1:], strict=True)):
             size = max(map(abs, values[start:end]), default=0)

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from jaxtyping import Bool, Int
 
 from .._systems.constraints import Constraints, Multipliers, unit_rows
-from .digits import entry_rounding, relative_rounding
+from .digits import relative_rounding
 from .elimination import as_constraints, elimination_units, find_slaves
 
 _NEGLIGIBLE = 1e-12  # of an entry: forming D from K leaves less
@@ -43,9 +43,7 @@ def multiplier_constraints(
         return None
     if not abs(sums @ K.T).sum(axis=1).all():
         return None
-    slaves = find_slaves(
-        G, entry_rounding(sp.csr_array(G, dtype=K.dtype), digits), elimination_units(K)
-    )
+    slaves = find_slaves([sp.csr_array(G, dtype=K.dtype)], digits, elimination_units(K))
     own = np.union1d(np.flatnonzero(found), pairs)
     tied = as_constraints(slaves, Constraints.SLAVES)
     tied = dataclasses.replace(tied, multipliers=Multipliers(sums[slaves.rows], slaves.places))

@@ -195,7 +195,7 @@ def _mass_rank(M: sp.csr_array, left: Shapes, right: Shapes, digits: int | None)
     """Once the vectors span all motions with mass, the iteration gives further ones only noise."""
     sizes = np.sqrt(np.sum(abs(left) * (abs(M) @ abs(right)), axis=0))
     sizes[sizes == 0] = np.inf
-    values = la.svdvals(left.T @ (M @ right) / sizes / sizes[:, None])
+    values = np.linalg.svdvals(left.T @ (M @ right) / sizes / sizes[:, None])
     return int(np.sum(values > null_level(M, digits)))
 
 
@@ -207,9 +207,8 @@ def _classified(lowest: _Lowest, M: sp.csr_array, K: sp.csr_array, digits: int |
     mass, stiffness = left.T @ (M @ right), left.T @ exact_image(K, right)
 
     def eigenvalues(count: int) -> Float[np.ndarray, " count"]:
-        found = (
-            la.eigvals(stiffness[:count, :count], mass[:count, :count]) if count else np.zeros(0)
-        )
+        pencil = stiffness[:count, :count], mass[:count, :count]
+        found = np.asarray(la.eigvals(*pencil) if count else ())
         return np.copysign(abs(found), np.real(found))[np.argsort(abs(found))]
 
     @functools.cache

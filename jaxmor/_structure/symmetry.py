@@ -4,9 +4,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from .digits import relative_rounding
+from .scales import typical_eigenvalue
 
 _ROUNDING_UNITS = 32  # what assembly and a change of units leave of an exact relation
 _HALF_THE_DIGITS = 1e-8  # what a condensation or a change of basis may leave
+_SOFT = 1e-3  # of an ordinary DOF's Kᵢᵢ/Mᵢᵢ: above any rounding of K
 
 
 def symmetric_part(A: sp.csr_array) -> sp.csr_array:
@@ -28,11 +30,22 @@ def is_nearly_symmetric(A: sp.csr_array, rounding: float) -> bool:
     )
 
 
-def is_symmetric_export(A: sp.csr_array, digits: int | None) -> bool:
-    """But for what a program's sums and its printing leave, in any units."""
-    gaps, roots = sp.coo_array(A - A.T), np.sqrt(abs(A.diagonal()))
-    if not gaps.nnz:
+def symmetric_pair(M: sp.csr_array, K: sp.csr_array, digits: int | None) -> tuple[bool, bool]:
+    """`is_symmetric_export` of each, where a rigid or a massless coordinate may hold noise."""
+    masses = abs(M.diagonal()).astype(float)
+    soft = _SOFT * typical_eigenvalue(M, K) * masses
+    light = np.where(masses > 0, 0, masses.max(initial=0))
+    return is_symmetric_export(M, digits, light), is_symmetric_export(K, digits, soft)
+
+
+def is_symmetric_export(A: sp.csr_array, digits: int | None, least: np.ndarray | float = 0) -> bool:
+    """But for what a program's sums and its printing leave, in any units.
+
+    Entries are judged beside the diagonal, to which `least` is added.
+    """
+    if is_exactly_symmetric(A) or not (gaps := sp.coo_array(A - A.T)).nnz:
         return True
+    roots = np.sqrt(abs(A.diagonal()) + least)
     sizes = roots[gaps.row] * roots[gaps.col] + abs(A[gaps.row, gaps.col])
     # An export of both triangles may round an entry up and its mirror image down.
     slack = max(_HALF_THE_DIGITS, 4 * relative_rounding(A, digits), 2 * structure_rounding(A.dtype))

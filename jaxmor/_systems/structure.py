@@ -53,6 +53,7 @@ class Structure:
     _slow: SlowGroup
     _singular_mass: sp.csr_array | None  # M, if it is singular
     _classical: bool  # whether the undamped modes diagonalise D, so that `Modal` applies
+    _weights: Float[np.ndarray, " masters"] | None  # of the equations, unless all are 1
     _constraints: Constraints | None = None
     _ties: Constraints | None = None  # those that `constrain` added
     _labels: Labels = Labels()
@@ -83,6 +84,14 @@ class Structure:
         )
 
     @property
+    def scales(self) -> Float[np.ndarray, " masters"]:
+        """A factor for each independent equation, which makes the matrices as symmetric as it can.
+
+        All are 1 unless the equations have other units or signs than their degrees of freedom.
+        """
+        return np.ones(self._independent().order) if self._weights is None else self._weights
+
+    @property
     def slow_shapes(self) -> Float[np.ndarray, "n slow"]:
         """A basis of the rigid-body modes and then of the slow ones, of unit mass if symmetric."""
         return np.zeros((self.order, 0)) if self._shapes is None else self.T @ self._shapes
@@ -105,6 +114,7 @@ class Structure:
             self._classical,
             self._slow[:4],
             mass,
+            None if self._weights is None else self._weights.tobytes(),
             self._constraints,
             self._labels,
         )
@@ -122,6 +132,10 @@ class Structure:
         if removed:
             facts["independent"] = str(self._independent().order)
         facts["symmetric"] = ", ".join(self.symmetric) or "none"
+        if self._weights is not None:
+            facts["equations' scales"] = (
+                f"from {self._weights.min():.3g} to {self._weights.max():.3g}"
+            )
         facts["damping"] = self.damping
         facts["digits"] = str(self.digits or "exact")
         facts["massless motions"] = self._massless_in_words()

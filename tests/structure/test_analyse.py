@@ -34,6 +34,24 @@ def test_it_prints_massless_and_slow_motions():
     assert "with 2 zero rows" in text and "1, kept with their stiffness: 0.0531 Hz" in text
 
 
+def test_the_scales_of_the_equations_are_found_and_lent():
+    rows = np.array([[1, 1e3, -1, 1e3, 1, 1e3, 1, 1e-2]]).T
+    nominal = jm.analyse(jm.SecondOrderSystem(rows * EYE, None, rows * HELD))
+    restored = nominal.scales * rows[:, 0]
+    np.testing.assert_allclose(restored, abs(restored[0]), 1e-12)
+    assert "equations' scales" in repr(nominal)
+    assert (jm.analyse(jm.SecondOrderSystem(EYE, None, HELD)).scales == 1).all()
+
+    square = EYE, 0.1 * HELD, chain(np.arange(1.0, 9))
+    lent = jm.SecondOrderSystem(
+        *(rows * A for A in square), rows * EYE[7:].T, EYE[7], structure=nominal
+    )
+    small = jm.compress(lent).system
+    np.testing.assert_allclose(small.K, small.K.T, atol=1e-12)
+    right = np.linalg.inv(-square[0] + 1j * square[1] + square[2])[7, 7]
+    np.testing.assert_allclose(jm.transfer_function(small, 1j), right, 1e-9)
+
+
 def test_eager_calls_analyse_a_system_once(monkeypatch):
     calls, find = [], slow_group.find_slow_group
     monkeypatch.setattr(slow_group, "find_slow_group", lambda *x: calls.append(1) or find(*x))

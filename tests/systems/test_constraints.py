@@ -78,14 +78,39 @@ def test_rows_that_are_redundant_to_their_digits(shape, digits):
     more = np.vstack([rows, rng.normal(size=(4, len(rows))) @ rows])
     written = np.vectorize(lambda x: float(f"{x:.{digits - 1}e}"))(more)
     eye = np.eye(n)
-    system = jm.constrain(jm.SecondOrderSystem(eye, eye, eye, eye[0], eye), written)
+    system = jm.constrain(jm.SecondOrderSystem(eye, eye, eye, eye[0], eye), written, digits=digits)
     right = expected(rows, eye, eye, eye, eye[:, :1], eye)
     np.testing.assert_allclose(response(system), right, atol=max(1e-13, 10.0 ** (2 - digits)))
 
 
-def test_a_nearly_redundant_row_is_named():
-    with pytest.warns(jm.JaxmorWarning, match="differs from a combination"):
-        jm.constrain(plain(), [UNIT[0] - UNIT[1], UNIT[0] - (1 + np.pi * 1e-9) * UNIT[1]])
+def test_a_nearly_redundant_row_is_a_question():
+    rows = [UNIT[0] - UNIT[1], UNIT[0] - (1 + np.pi * 1e-9) * UNIT[1]]
+    with pytest.raises(jm.ModelError, match="cannot tell.*only 3e-09.*digits="):
+        jm.constrain(plain(), rows)
+    for digits, same in (8, rows[:1]), (15, UNIT[:2]):
+        system = jm.constrain(plain(), rows, digits=digits)
+        np.testing.assert_allclose(response(system), expected(np.array(same)), 1e-6)
+
+
+def test_the_digits_of_constraints_come_from_their_file(tmp_path):
+    rows = np.random.default_rng(5).normal(size=(2, N))
+    np.savetxt(tmp_path / "ties.txt", [*rows, rows[0] / 3 - rows[1]], fmt="%.6e")
+    model = {"M": M, "D": D, "K": K, "B": B, "C": C}
+    system = jm.load(**model, N=tmp_path / "ties.txt", quiet=True)
+    np.testing.assert_allclose(response(system), expected(rows), 1e-4)
+    written = np.loadtxt(tmp_path / "ties.txt")
+    with pytest.raises(jm.ModelError, match="digits="):
+        jm.load(**model, N=written, quiet=True)
+    system = jm.load(**model, N=written, digits=7, quiet=True)
+    np.testing.assert_allclose(response(system), expected(rows), 1e-4)
+
+
+def test_rounded_redundant_multipliers_need_their_digits():
+    *square, b, c = saddle(np.vstack([G, np.round(G[0] - G[1] / 3, 7)]))
+    with pytest.raises(jm.ModelError, match="cannot tell whether a constraint is redundant"):
+        jm.transfer_function(jm.SecondOrderSystem(*square, b, c), S)
+    system = jm.SecondOrderSystem(*square, b, c, digits=7)
+    np.testing.assert_allclose(jm.transfer_function(system, S), expected(G), 1e-5)
 
 
 def test_unsymmetric_matrices_and_a_node_of_no_element():
