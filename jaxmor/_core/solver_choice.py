@@ -17,6 +17,7 @@ from .._jax import concrete
 from .._jax.matrices import is_sparse, to_numpy
 from .._structure.damping import damping_kind, may_be_classical
 from .._structure.mass import singular_mass
+from .._structure.symmetry import has_symmetric_pair
 from .._systems.band import Band
 from .._systems.defects import Defect
 from .._systems.modal_damping import ModalDamping
@@ -77,10 +78,11 @@ def decompose_densely(
         and structure._classical
         and structure.damping == _declared_damping(system, structure)
     )
+    symmetric = bool(slow.size) and has_symmetric_pair(system)
     system = with_damping_matrix(replace(system, rigid_modes=slow.rigid, structure=structure))
     nonsingular = with_nonsingular_mass(system)
     keeping = (
-        Keeping(shift_of(system, slow), slow.rigid, keep_unstable)
+        Keeping(shift_of(system, slow), slow.rigid, keep_unstable, symmetric=symmetric)
         if slow.size or keep_unstable
         else None
     )

@@ -22,7 +22,7 @@ from .._sparse.units import power_above
 from .._structure.mass import has_singular_mass, null_level
 from .._structure.scales import typical_eigenvalue
 from .._structure.slow_group import find_slow_group
-from .._structure.symmetry import symmetric_pair, symmetric_part
+from .._structure.symmetry import symmetric_beside, symmetric_part
 from .eigenproblem import symmetrised
 
 _FIRST_SHIFT = 1e-3  # of an ordinary DOF's Kᵢᵢ/Mᵢᵢ: above any rounding of K
@@ -37,7 +37,8 @@ _CANCELLING = 1e4  # times a mode's stiffness: terms that cost it four digits
 PAIR_ERRORS = (
     ModelError(
         "ModalDamping needs symmetric M and K, or there are no real modes to damp, and these are "
-        "not. If they were rounded, give their digits=. Put a gyroscopic term into its dampers. "
+        "not. If they were rounded, give their digits=. If their rows were scaled, multiply them "
+        "by the scales that jm.analyse finds with D=None. Put a gyroscopic term into the dampers. "
         "Else give D as a matrix."
     ),
     ModelError(
@@ -66,7 +67,7 @@ class WholeSpectrum(NamedTuple):
 
 def pair_fault(M: sp.csr_array, K: sp.csr_array, digits: int | None) -> int:
     """The code of what plainly keeps M and K from having real modes, or 0."""
-    if not all(symmetric_pair(M, K, digits)):
+    if not all(symmetric_beside(M, (M, K), digits)):
         return NOT_SYMMETRIC
     return NEGATIVE_MASS * bool((M.diagonal() < 0).any())
 

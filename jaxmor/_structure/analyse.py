@@ -17,7 +17,7 @@ from .eliminate import eliminated
 from .mass import singular_mass
 from .rigid import slowest_modes
 from .slow_group import slow_group
-from .symmetry import is_symmetric_export, symmetric_pair
+from .symmetry import symmetric_beside
 from .weights import equation_weights
 
 
@@ -90,5 +90,4 @@ def structure_of_independent(system: SecondOrderSystem, slow: SlowGroup) -> Stru
 
 def symmetric_matrices(system: SecondOrderSystem) -> tuple[str, ...]:
     M, D, K = map(to_scipy, (system.M, with_dampers_only(system).D, system.K))
-    m, k = symmetric_pair(M, K, system.digits)
-    return tuple(compress("MDK", (m, is_symmetric_export(D, system.digits), k)))
+    return tuple(compress("MDK", symmetric_beside(M, (M, D, K), system.digits)))

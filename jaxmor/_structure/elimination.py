@@ -1,13 +1,14 @@
 """Solves G x = 0 for some degrees of freedom, the slaves, by Gauss's elimination on the host.
 
-Each entry carries an estimate of its rounding, and is dropped once it has cancelled down to that.
-So a redundant row ends empty, whatever its scale.
+Each entry carries how far the rounding of the coefficients can move it. A row is redundant once all
+of it has cancelled down to that. Rows that have cancelled most go last, so that none is a pivot
+while a larger one is left.
 """
 
 import heapq
 from collections import defaultdict
-from collections.abc import Sequence
-from math import hypot
+from itertools import pairwise
+from math import hypot, log10
 from typing import NamedTuple
 
 import numpy as np
@@ -18,16 +19,17 @@ from .._errors import CONSTRAINT_DIGITS_HINT, ModelError
 from .._jax import require_memory
 from .._jax.products import FILL_REMEDY
 from .._systems.constraints import Constraints, unit_rows
-from .digits import FEWEST_DIGITS, entry_rounding
+from .digits import FEWEST_DIGITS, relative_rounding
 
-_Row = dict[int, tuple[float, float]]  # by column, a value and its rounding
+_Row = dict[int, tuple[float, float]]  # by column, a value and its change for a rounding of 1
 _Pivot = tuple[int, int, dict[int, float]]  # the row, its slave, and what that equals
 
 _THRESHOLD = 0.1  # of its row's largest entry, which a pivot must reach
 _MOST_GROWTH = 1e3  # of T's entries, beyond which the largest entry is taken as each pivot
 _MARGIN = 3  # times the rounding, up to which a remainder is zero
-_CANCELLED = 1e-3  # but only if it is also this far below its terms
 _COMPUTED = 32 * float(np.finfo(float).eps)  # of a coefficient that a few operations made
+# Levers and weights are differences of coordinates, which far from the origin lose digits.
+_LEAST_ROUNDING = float(np.finfo(float).eps) ** (2 / 3)
 _LONG = 48  # rows of this length are quicker as arrays
 _FEW_ROWS = 8  # so few do not repay making the arrays
 _DENSE_ONE_IN = 8  # columns, at least, that a row must fill for the arrays to be worth their zeros
@@ -44,32 +46,24 @@ class Slaves(NamedTuple):
     T: sp.csr_array  # n by n, with zero columns for the slaves
 
 
-def find_slaves(
-    given: Sequence[sp.csr_array], digits: int | None, units: Float[np.ndarray, " n"]
-) -> Slaves:
-    """For the rows of all these matrices, of which the last was rounded to `digits`.
+def find_slaves(G: sp.csr_array, digits: int | None, units: Float[np.ndarray, " n"]) -> Slaves:
+    """`digits` are G's, and `units` those of the degrees of freedom.
 
-    Without `digits` it is exact, but a row that rounding could have kept from being redundant is a
-    question. `units` are those of the degrees of freedom.
+    With no digits, a row that an export's rounding could have kept from being redundant is a
+    question.
     """
-    n, G = len(units), sp.csr_array(sp.vstack(given, format="csr", dtype=float))
-
-    def eliminate(digits: int | None, threshold: float) -> tuple[list[_Pivot], float]:
-        errors = _COMPUTED * abs(G.data)
-        errors[G.nnz - given[-1].nnz :] += entry_rounding(given[-1], digits).data
-        return _Elimination(G, errors, units, threshold).run()
-
+    n, rounding = len(units), max(relative_rounding(G, digits), _LEAST_ROUNDING)
     for threshold in (_THRESHOLD, 1.0):
-        pivots, least = eliminate(digits, threshold)
+        pivots, least = _Elimination(G, units, rounding, threshold).run()
         t = _back_substituted(pivots, n)
         if abs(t.data).max(initial=0) <= _MOST_GROWTH:
             break
-    in_doubt = digits is None and least <= _CANCELLED
-    if in_doubt and len(eliminate(FEWEST_DIGITS, threshold)[0]) < len(pivots):
+    if digits is None and least <= relative_rounding(G, FEWEST_DIGITS):
+        enough = max(int(log10(1 / least)), FEWEST_DIGITS)
         raise ModelError(
-            "The data cannot tell whether a constraint is redundant: it differs from a combination "
-            f"of the others by only {least:.0e} of its size. Leave it out, or say to how many "
-            f"digits the coefficients were rounded, 15 if they were not: {CONSTRAINT_DIGITS_HINT}."
+            "The data cannot tell whether a constraint is redundant: it is a combination of the "
+            f"others to about {enough} digits. If the rest is rounding, answer {enough}; if it is "
+            f"a constraint of its own, answer 15. To do so, {CONSTRAINT_DIGITS_HINT}."
         )
     rows, places = (np.array([pivot[k] for pivot in pivots], int) for k in (0, 1))
     t = sp.csr_array(sp.diags_array(units[places]) @ t @ sp.diags_array(1 / units))
@@ -93,35 +87,48 @@ def elimination_units(K: sp.csr_array) -> Float[np.ndarray, " n"]:
     return np.ldexp(1.0, -(np.frexp(sizes)[1] // 2))
 
 
+def _explaining_rounding(remainder: float, significance: float) -> float:
+    """The least that makes a row redundant, from its largest entry and largest value over change.
+
+    The changes are bounds, which grow too fast in a long elimination. So the row must also have
+    lost half of the digits.
+    """
+    return max(significance / _MARGIN, remainder**2)
+
+
 class _Elimination:
     """The shortest row goes first, and its pivot is the entry that the fewest other rows share."""
 
     def __init__(
-        self, G: sp.csr_array, rounding: np.ndarray, units: np.ndarray, threshold: float
+        self, G: sp.csr_array, units: np.ndarray, rounding: float, threshold: float
     ) -> None:
-        self.threshold, self.least = threshold, 1.0
+        self.rounding, self.threshold, self.least = rounding, threshold, 1.0
         self.pivots: list[_Pivot] = []
         self.rows: dict[int, _Row] = {}
         self.users: dict[int, set[int]] = defaultdict(set)
-        values: list[float] = (G.data * units[G.indices]).tolist()
-        errors: list[float] = (rounding * units[G.indices]).tolist()
-        columns, ends = list(map(int, G.indices)), list(map(int, G.indptr))
-        for i, (start, end) in enumerate(zip(ends[:-1], ends[1:], strict=True)):
-            size = max(map(abs, values[start:end]), default=0)
-            places = (k for k in range(start, end) if values[k])
-            self.rows[i] = {columns[k]: (values[k] / size, errors[k] / size) for k in places}
+        entries = list(
+            zip(G.indices.tolist(), G.data.tolist(), units[G.indices].tolist(), strict=True)
+        )
+        for i, (start, end) in enumerate(pairwise(map(int, G.indptr))):
+            row = entries[start:end]
+            largest = max((abs(value) for _, value, _ in row), default=0)
+            row = [entry for entry in row if abs(entry[1]) > _COMPUTED * largest]
+            size = max((abs(value) * unit for _, value, unit in row), default=0)
+            # A small entry may be off by as much as a large one, unless units make it small.
+            self.rows[i] = {
+                j: (value * unit / size, min(1, largest * unit / size)) for j, value, unit in row
+            }
             for j in self.rows[i]:
                 self.users[j].add(i)
-        # What is left of an entry beside its terms; units alone can make a row small.
-        self.left: dict[int, dict[int, float]] = defaultdict(dict)
 
     def run(self) -> tuple[list[_Pivot], float]:
-        """The pivots in turn, and the least share that cancellation left of one."""
-        queue = [(len(row), i) for i, row in self.rows.items()]
+        """The pivots in turn, and the least rounding that would have made one redundant."""
+        turns = {i: self._turn(i) for i in self.rows}
+        queue = list(turns.values())
         heapq.heapify(queue)
         while queue:
-            length, i = heapq.heappop(queue)
-            if i not in self.rows or len(self.rows[i]) != length:
+            _, length, i = turn = heapq.heappop(queue)
+            if turns.get(i) != turn:
                 continue
             if (
                 length >= _LONG
@@ -130,66 +137,75 @@ class _Elimination:
             ):
                 self._finish_densely()
                 break
-            if row := self.rows.pop(i):
-                for other in self._pivot_on(i, row):
-                    heapq.heappush(queue, (len(self.rows[other]), other))
+            del turns[i]
+            for other in self._pivot_on(i, self.rows.pop(i)):
+                turns[other] = self._turn(other)
+                heapq.heappush(queue, turns[other])
         return self.pivots, self.least
+
+    def _turn(self, i: int) -> tuple[int, int, int]:
+        """By the decades that the row has lost, and then by its length."""
+        remainder = max((abs(value) for value, _ in self.rows[i].values()), default=1)
+        return max(int(-log10(remainder)), 0), len(self.rows[i]), i
+
+    def _is_redundant(self, remainder: float, significance: float) -> bool:
+        if (needed := _explaining_rounding(remainder, significance)) > self.rounding:
+            self.least = min(self.least, needed)
+        return needed <= self.rounding
 
     def _pivot_on(self, i: int, row: _Row) -> set[int]:
         """The rows that changed."""
-        users, needed = self.users, self.threshold * max(abs(value) for value, _ in row.values())
-        large = (j for j, (value, _) in row.items() if abs(value) >= needed)
-        slave = min(large, key=lambda j: (len(users[j]), -abs(row[j][0]), -j))
-        self.least = min(self.least, self.left.pop(i, {}).get(slave, 1))
+        users, remainder = self.users, max((abs(value) for value, _ in row.values()), default=0)
         for j in row:
             users[j].discard(i)
-        pivot, pivot_error = row.pop(slave)
+        significance = max((abs(value) / change for value, change in row.values()), default=0)
+        if self._is_redundant(remainder, significance):
+            return set()
+        large = (j for j, (value, _) in row.items() if abs(value) >= self.threshold * remainder)
+        slave = min(large, key=lambda j: (len(users[j]), -abs(row[j][0]), -j))
+        pivot, pivot_change = row.pop(slave)
         self.pivots.append((i, slave, {j: -value / pivot for j, (value, _) in row.items()}))
         changed = users.pop(slave)
         for other in changed:
-            target, left = self.rows[other], self.left[other]
-            entry, entry_error = target.pop(slave)
+            target = self.rows[other]
+            entry, entry_change = target.pop(slave)
             factor = entry / pivot
-            factor_error = hypot(entry_error, factor * pivot_error) / abs(pivot)
-            for j, (value, error) in row.items():
-                old, old_error = target.pop(j, (0.0, 0.0))
-                new = old - factor * value
-                error = hypot(old_error, factor * error, factor_error * value)
-                if abs(new) <= _MARGIN * error and abs(new) <= _CANCELLED * abs(old):
+            factor_change = hypot(entry_change, factor * pivot_change) / abs(pivot)
+            for j, (value, change) in row.items():
+                old, old_change = target.pop(j, (0.0, 0.0))
+                if abs(new := old - factor * value) <= _COMPUTED * abs(old):
                     users[j].discard(other)
                     continue
-                target[j] = new, error
+                target[j] = new, hypot(old_change, factor * change, factor_change * value)
                 users[j].add(other)
-                if old:
-                    left[j] = min(1, left.get(j, 1) * abs(new / old))
         return changed
 
     def _finish_densely(self) -> None:
-        """The same steps on arrays, with each row's largest entry as its pivot."""
-        columns = np.array(sorted(self.users))
-        size = _ARRAY_BYTES * len(self.rows) * len(columns)
+        """The same steps on arrays, with the largest entry as each pivot."""
+        columns, numbers = np.array(sorted(self.users)), np.array(list(self.rows))
+        size = _ARRAY_BYTES * len(numbers) * len(columns)
         require_memory(size, "Eliminating the constraints", FILL_REMEDY)
-        values, errors = np.zeros((2, len(self.rows), len(columns)))
+        values, changes = np.zeros((2, len(numbers), len(columns)))
         for k, row in enumerate(self.rows.values()):
             places = np.searchsorted(columns, list(row))
-            values[k, places], errors[k, places] = np.reshape(list(row.values()), (-1, 2)).T
-        terms, squares = abs(values), errors**2
-        for k, i in enumerate(self.rows):
+            values[k, places], changes[k, places] = np.reshape(list(row.values()), (-1, 2)).T
+        squares = changes**2
+        for k in range(len(numbers)):
+            first, j = np.unravel_index(np.argmax(abs(values[k:])), values[k:].shape)
+            for array in numbers, values, squares:
+                array[[k, k + first]] = array[[k + first, k]]
             row, rest = values[k], slice(k + 1, None)
-            # Among so many entries some pass the margin by chance, so a row is judged whole.
-            if row @ row <= min(_MARGIN**2 * squares[k].sum(), _CANCELLED**2 * terms[k] @ terms[k]):
+            used = np.flatnonzero(row)
+            significance = np.max(abs(row[used]) / squares[k, used] ** 0.5, initial=0)
+            if self._is_redundant(abs(row[j]), significance):
                 continue
-            j = np.argmax(abs(row))
-            self.least, row = min(self.least, abs(row[j]) / terms[k, j]), row / row[j]
-            others = np.flatnonzero((row != 0) & (columns != columns[j]))
+            row, others = row / row[j], used[used != j]
             equals = zip(columns[others].tolist(), (-row[others]).tolist(), strict=True)
-            self.pivots.append((i, int(columns[j]), dict(equals)))
+            self.pivots.append((int(numbers[k]), int(columns[j]), dict(equals)))
             entries = values[rest, j, None].copy()
             own = (squares[k] + squares[k, j] * row**2) / values[k, j] ** 2
             squares[rest] += entries**2 * own + squares[rest, j, None] * row**2
             values[rest] -= entries * row
-            terms[rest] = np.maximum(terms[rest], abs(entries * row))
-            squares[rest, j] = 0
 
 
 def _back_substituted(pivots: list[_Pivot], n: int) -> sp.csr_array:

@@ -43,7 +43,7 @@ def multiplier_constraints(
         return None
     if not abs(sums @ K.T).sum(axis=1).all():
         return None
-    slaves = find_slaves([sp.csr_array(G, dtype=K.dtype)], digits, elimination_units(K))
+    slaves = find_slaves(sp.csr_array(G, dtype=K.dtype), digits, elimination_units(K))
     own = np.union1d(np.flatnonzero(found), pairs)
     tied = as_constraints(slaves, Constraints.SLAVES)
     tied = dataclasses.replace(tied, multipliers=Multipliers(sums[slaves.rows], slaves.places))

@@ -10,8 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 from jax import lax
 from jax.experimental.sparse import BCOO
+from jax.nn import one_hot
 from jaxtyping import Array, Bool, Float
 
+from .._equations.pencil import multiply
 from .._jax import batch_any, compiled, concrete, diagonal_of, epsilon
 from .._jax.matrices import Matrix, host_diagonal, stored_entries
 from .._systems.damping_forms import with_dampers_only, with_ratios_of
@@ -99,7 +101,9 @@ def held_by_penalties(system: SecondOrderSystem, free_vibration: bool) -> Mask:
     # In modal coordinates, and in a superelement with one interface node, every elastic mode stands
     # as far above the rigid-body modes' rounding.
     modal = (rest <= max(_RIGID, system.rigid_modes or 0)) & (
-        ~attached | (jnp.sum(held & responds) > jnp.maximum(rest, 3))
+        ~attached
+        | _attached_by_rounding(M, K, held)
+        | (jnp.sum(held & responds) > jnp.maximum(rest, 3))
     )
     if system.rigid_modes:
         frequencies = roots / inertias
@@ -108,6 +112,14 @@ def held_by_penalties(system: SecondOrderSystem, free_vibration: bool) -> Mask:
     used |= held & modal & ~_is_beyond_any_mode(gaps, roots**2)
     # One verdict for a whole batch lets a sweep over X0 or B still share its decomposition.
     return held & ~batch_any(used.any())
+
+
+def _attached_by_rounding(M: Matrix, K: Matrix, held: Mask) -> Mask:
+    """Where at most six rows are free. Unlike an element, it couples a row to all, in any sign."""
+    free = jnp.argsort(held)[:_RIGID]
+    columns = multiply(lax.stop_gradient(K), one_hot(free, len(held), dtype=K.dtype).T)
+    negative = (jnp.sign(_diagonal(M)) * _diagonal(K) < 0).any()
+    return ((columns != 0) | held[free]).all(axis=1) | negative
 
 
 def _is_beyond_any_mode(gaps: Float[Array, " n"], stiffness: Float[Array, " n"]) -> Mask:

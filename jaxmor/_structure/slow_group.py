@@ -174,8 +174,10 @@ class _Lowest(NamedTuple):
         width = 6 + beyond
         while True:
             right, left, sizes = iteration.slowest(min(width, n))
+            sizes[(heavy := _mass_rank(M, left, right, digits)) :] = np.inf
+            if iteration.symmetric:
+                right[:, :heavy] = left[:, :heavy] = _mass_orthogonal(M, right[:, :heavy])
             masses = np.sum(left * (M @ right), axis=0)
-            sizes[_mass_rank(M, left, right, digits) :] = np.inf
             with np.errstate(all="ignore"):
                 values = np.sum(left * exact_image(K, right), axis=0) / masses
                 worst = np.sum(abs(left) * (rounding @ abs(right)), axis=0) / abs(masses)
@@ -189,6 +191,14 @@ class _Lowest(NamedTuple):
             ):
                 return cls(right, left, masses, values, sizes, worst)
             width *= 2
+
+
+def _mass_orthogonal(M: sp.csr_array, vectors: Shapes) -> Shapes:
+    """The modes, from Schur vectors. Those avoid a stiff link, and so would miss its rounding."""
+    try:
+        return la.solve_triangular(la.cholesky(vectors.T @ (M @ vectors)), vectors.T, trans=1).T
+    except (la.LinAlgError, ValueError):
+        return vectors
 
 
 def _mass_rank(M: sp.csr_array, left: Shapes, right: Shapes, digits: int | None) -> int:

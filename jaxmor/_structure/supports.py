@@ -60,7 +60,7 @@ def row_supports(
         reach.driven | reach.displaced & ((mass != 0) | (damping != 0)) | reach.moving & (mass != 0)
     )
     silent = ~(excited & (pushes | reach.seen))
-    zeroed = alone & (mass == 0) & (stiffness != 0) & (damping * stiffness >= 0)
+    zeroed = alone & (mass == 0) & (stiffness != 0) & (np.sign(damping) * stiffness >= 0)
     # Among modal coordinates a 1 is an eigenvalue like any other, unless several stand far below
     # the rest, as on a superelement's clamped interface. A mesh has no such oscillator.
     unit, mesh = alone & np.isin(mass, (0, 1)) & (abs(stiffness) == 1), elastic @ ~alone > 0

@@ -1,8 +1,13 @@
 """Whether matrices are symmetric."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.sparse as sp
 
+from .._jax import concrete
+from .._jax.matrices import to_scipy
+from .._systems.second_order import SecondOrderSystem
 from .digits import relative_rounding
 from .scales import typical_eigenvalue
 
@@ -30,12 +35,28 @@ def is_nearly_symmetric(A: sp.csr_array, rounding: float) -> bool:
     )
 
 
-def symmetric_pair(M: sp.csr_array, K: sp.csr_array, digits: int | None) -> tuple[bool, bool]:
-    """`is_symmetric_export` of each, where a rigid or a massless coordinate may hold noise."""
+def has_symmetric_pair(system: SecondOrderSystem) -> bool:
+    """Whether M and K are known to be symmetric, by the structure or by their values."""
+    if system.structure is not None:
+        return {"M", "K"} <= set(system.structure.symmetric)
+    if (known := concrete((system.M, system.K))) is None:
+        return False
+    M, K = map(to_scipy, known)
+    return all(symmetric_beside(M, (M, K), system.digits))
+
+
+def symmetric_beside(
+    M: sp.csr_array, matrices: Sequence[sp.csr_array], digits: int | None
+) -> list[bool]:
+    """`is_symmetric_export` of each, where a rigid or a massless coordinate may hold only noise."""
     masses = abs(M.diagonal()).astype(float)
-    soft = _SOFT * typical_eigenvalue(M, K) * masses
-    light = np.where(masses > 0, 0, masses.max(initial=0))
-    return is_symmetric_export(M, digits, light), is_symmetric_export(K, digits, soft)
+
+    def least(A: sp.csr_array) -> np.ndarray:
+        if A is M:
+            return np.where(masses > 0, 0, masses.max(initial=0))
+        return _SOFT * typical_eigenvalue(M, A) * masses
+
+    return [is_exactly_symmetric(A) or is_symmetric_export(A, digits, least(A)) for A in matrices]
 
 
 def is_symmetric_export(A: sp.csr_array, digits: int | None, least: np.ndarray | float = 0) -> bool:
@@ -43,7 +64,7 @@ def is_symmetric_export(A: sp.csr_array, digits: int | None, least: np.ndarray |
 
     Entries are judged beside the diagonal, to which `least` is added.
     """
-    if is_exactly_symmetric(A) or not (gaps := sp.coo_array(A - A.T)).nnz:
+    if not (gaps := sp.coo_array(A - A.T)).nnz:
         return True
     roots = np.sqrt(abs(A.diagonal()) + least)
     sizes = roots[gaps.row] * roots[gaps.col] + abs(A[gaps.row, gaps.col])

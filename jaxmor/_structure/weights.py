@@ -10,27 +10,25 @@ from .._sparse.lu import factorise
 from .._systems.modal_damping import ModalDamping
 from .._systems.second_order import SecondOrderSystem
 from .scales import inertias, mass_units, scaled_matrix
-from .symmetry import is_exactly_symmetric, is_nearly_symmetric, structure_rounding
+from .symmetry import is_nearly_symmetric, structure_rounding, symmetric_beside
 
 _REFINEMENTS = 3  # a solve for the weights, and two for its rounding
 _SPARE_SPREAD = 1e4  # by which the weights may spread beyond what two changes of units explain
 
 
 def equation_weights(system: SecondOrderSystem) -> Float[np.ndarray, " n"]:
-    """Of known values with no constraints: its structure's, or the ones found."""
-    is_ratio = isinstance(system.D, ModalDamping)  # which is defined by M and K as they are
-    if system.structure is not None and not is_ratio:
-        return system.structure.scales
+    """Of known values with no constraints. A structure's serve as long as they fit."""
     M, K = (sp.csr_array(to_scipy(A), dtype=float) for A in (system.M, system.K))
     signs = np.where(inertias(M, K) < 0, -1.0, 1.0)
-    if is_ratio:
+    if isinstance(system.D, ModalDamping):  # which is defined by M and K as they are
         return signs
     D, rounding = sp.csr_array(to_scipy(system.D), dtype=float), structure_rounding(system.M.dtype)
-    if (signs > 0).all() and all(map(is_exactly_symmetric, (M, D, K))):
+    if (signs > 0).all() and all(symmetric_beside(M, (M, D, K), system.digits)):
         return signs
-    units = mass_units(M, K)
-    if all(is_nearly_symmetric(scaled_matrix(A, signs, units), rounding) for A in (M, D, K)):
-        return signs
+    weights = signs if system.structure is None else system.structure.scales
+    units = mass_units(M, K, weights)
+    if all(is_nearly_symmetric(scaled_matrix(A, weights, units), rounding) for A in (M, D, K)):
+        return weights
     return signs * _symmetrising_weights(M, D, K, rounding)
 
 

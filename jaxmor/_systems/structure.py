@@ -84,12 +84,17 @@ class Structure:
         )
 
     @property
-    def scales(self) -> Float[np.ndarray, " masters"]:
-        """A factor for each independent equation, which makes the matrices as symmetric as it can.
+    def scales(self) -> Float[np.ndarray, " n"]:
+        """A factor for each equation, which makes the matrices as symmetric as it can.
 
         All are 1 unless the equations have other units or signs than their degrees of freedom.
         """
-        return np.ones(self._independent().order) if self._weights is None else self._weights
+        scales = np.ones(self.order)
+        if self._weights is not None:
+            scales[slice(None) if self._constraints is None else self._constraints.masters] = (
+                self._weights
+            )
+        return scales
 
     @property
     def slow_shapes(self) -> Float[np.ndarray, "n slow"]:
@@ -110,6 +115,7 @@ class Structure:
         return (
             self.order,
             self.digits,
+            self.symmetric,
             self.damping,
             self._classical,
             self._slow[:4],

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.io
+import scipy.linalg
 
 import jaxmor as jm
 from jaxmor._structure import slow_group
@@ -50,6 +51,38 @@ def test_the_scales_of_the_equations_are_found_and_lent():
     np.testing.assert_allclose(small.K, small.K.T, atol=1e-12)
     right = np.linalg.inv(-square[0] + 1j * square[1] + square[2])[7, 7]
     np.testing.assert_allclose(jm.transfer_function(small, 1j), right, 1e-9)
+
+
+def test_scales_that_no_longer_fit_are_found_anew():
+    def normalised(masses, **options):
+        K = HELD / masses[:, None]
+        return jm.SecondOrderSystem(EYE, 0.1 * K, K, EYE[7], EYE[7], **options)
+
+    nominal = jm.analyse(normalised(1.0 + np.arange(8) % 2))
+    small = jm.compress(normalised(1.0 + np.arange(8) % 3, structure=nominal)).system
+    np.testing.assert_allclose(small.K, small.K.T, atol=1e-12)
+
+
+@pytest.mark.parametrize("modes", [2, 7])
+def test_a_free_superelement_whose_zeros_are_rounding(modes):
+    rng = np.random.default_rng(modes)
+    stretch = np.diff(np.eye(30), axis=0)
+    M, K = np.diag(rng.uniform(1, 2, 30)), stretch.T * rng.uniform(1e6, 2e6, 29) @ stretch
+    T = np.zeros((30, 1 + modes))
+    T[:, 0] = np.append(1, np.linalg.solve(K[1:, 1:], -K[1:, 0]))
+    T[1:, 1:] = scipy.linalg.eigh(K[1:, 1:], M[1:, 1:])[1][:, :modes]
+    M, K, port = T.T @ M @ T, T.T @ K @ T, np.eye(1 + modes)[0]
+    free = jm.SecondOrderSystem(M, 1e-4 * K, K, port, port)
+    found = jm.analyse(free)
+    assert found.T.shape == K.shape and found.rigid_modes + found.slow_modes == 1
+    assert found.symmetric == ("M", "D", "K") and (found.scales == 1).all()
+    right = np.linalg.inv(-1e4 * M + (1 + 1e-2j) * K)[0, 0]
+    np.testing.assert_allclose(jm.transfer_function(free, 100j), right, 1e-10)
+    method = jm.Homogeneous(2, formula="fv")
+    errors = [
+        jm.reduce(free, method, solver=s()).errors.input for s in (jm.Modal, jm.BartelsStewart)
+    ]
+    np.testing.assert_allclose(*errors, 1e-6)
 
 
 def test_eager_calls_analyse_a_system_once(monkeypatch):

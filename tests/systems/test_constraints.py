@@ -85,11 +85,54 @@ def test_rows_that_are_redundant_to_their_digits(shape, digits):
 
 def test_a_nearly_redundant_row_is_a_question():
     rows = [UNIT[0] - UNIT[1], UNIT[0] - (1 + np.pi * 1e-9) * UNIT[1]]
-    with pytest.raises(jm.ModelError, match="cannot tell.*only 3e-09.*digits="):
+    with pytest.raises(jm.ModelError, match="cannot tell.*answer 9;.*digits="):
         jm.constrain(plain(), rows)
-    for digits, same in (8, rows[:1]), (15, UNIT[:2]):
+    for digits, same in (9, rows[:1]), (15, UNIT[:2]):
         system = jm.constrain(plain(), rows, digits=digits)
         np.testing.assert_allclose(response(system), expected(np.array(same)), 1e-6)
+
+
+def rigid_bars(points):
+    """One between each pair of points, which leaves them the motions of a rigid body."""
+    pairs = np.transpose(np.triu_indices(len(points), 1))
+    rows = np.zeros((len(pairs), *points.shape))
+    for row, (i, j) in zip(rows, pairs, strict=True):
+        row[i] = (points[i] - points[j]) / la.norm(points[i] - points[j])
+        row[j] = -row[i]
+    return rows.reshape(len(pairs), -1)
+
+
+def independent(G, **options):
+    eye = np.eye(G.shape[1])
+    return jm.analyse(jm.constrain(jm.SecondOrderSystem(eye, eye, eye), G, **options)).T.shape[1]
+
+
+@pytest.mark.parametrize("digits", [4, 6, 8])
+def test_rounded_bars_leave_a_rigid_body_in_any_order(digits):
+    rng = np.random.default_rng(digits)
+    for _ in range(15):
+        rows = rng.permutation(rigid_bars(rng.normal(size=(8, 3)) * [1, 1, 4]))
+        written = np.vectorize(lambda x: float(f"{x:.{digits - 1}e}"))(rows)
+        assert independent(written, digits=digits) == 6
+
+
+def test_the_rounding_of_coordinates_makes_no_constraint():
+    assert independent(np.array([UNIT[1], UNIT[1] + np.cos(np.pi / 2) * UNIT[4]])) == N - 1
+    for origin in (0, 20, 5e3):  # four points on a line, which three bars hold together
+        points = origin + np.outer(0.37 * np.arange(4), [np.cos(0.5), np.sin(0.5)])
+        assert independent(rigid_bars(points)) == 8 - 3
+
+
+def test_equations_of_different_scales_are_not_linked():
+    rows = np.where(np.arange(N) % 2, 1e-3, 1)[:, None]
+    scaled = jm.SecondOrderSystem(rows * M, rows * D, rows * K, rows * B, C)
+    with pytest.raises(jm.ModelError, match="different scales"):
+        jm.constrain(scaled, G)
+    alike = UNIT[1] - UNIT[3]
+    np.testing.assert_allclose(response(jm.constrain(scaled, alike)), expected([alike]), 1e-10)
+    rows = rows * jm.analyse(scaled).scales[:, None]
+    restored = jm.SecondOrderSystem(rows * M, rows * D, rows * K, rows * B, C)
+    np.testing.assert_allclose(response(jm.constrain(restored, G)), expected(G), 1e-10)
 
 
 def test_the_digits_of_constraints_come_from_their_file(tmp_path):

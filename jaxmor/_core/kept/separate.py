@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ..._dynamics.coordinates import Square
 from ..._dynamics.standard_form import StandardForm, standard_form, state_matrix
 from ..._equations.decomposition import Decomposition, decompose, sylvester
+from ..._equations.scaling import column_scales
 from ..._equations.solvers.abstract import AbstractSolver
 from ..._equations.solvers.bartels_stewart import BartelsStewart
 from ..._equations.solvers.modal import Modal
@@ -38,6 +39,7 @@ class Keeping(NamedTuple):
     rigid: int  # how many of its modes have no stiffness of their own
     unstable: bool
     like: Poles | None = None  # another model's, to keep the nearest to
+    symmetric: bool = False  # whether the analysis found M and K so
 
 
 class _Found(NamedTuple):
@@ -60,7 +62,9 @@ def separate(
 ) -> tuple[StandardForm, Decomposition, Kept] | None:
     """The form, its first-order matrix with the kept poles moved, and those; if there are any."""
     shift, modal = keeping.shift, isinstance(solver, Modal)
-    form, shapes, mass = _shifted_form(M, D, K, units, shift, modal, keeping.unstable)
+    form, shapes, mass = _shifted_form(
+        M, D, K, units, shift, modal, keeping.unstable, keeping.symmetric
+    )
     (n, slow), dtype = shift.right.shape, form.K.dtype
     given = form.D, form.K, form.frequencies, form.defect, shapes, mass, shift, keeping.like
     width = 2 * slow + MOST_TRACED_POLES * keeping.unstable
@@ -75,7 +79,7 @@ def separate(
     return _separated(form, shift, shapes, found, solver, keeping.rigid)
 
 
-@compiled("modal", "keep_unstable")
+@compiled("modal", "keep_unstable", "symmetric")
 def _shifted_form(
     M: Matrix,
     D: Matrix,
@@ -84,6 +88,7 @@ def _shifted_form(
     shift: ModalShift,
     modal: bool,
     keep_unstable: bool,
+    symmetric: bool,
 ) -> tuple[StandardForm, list[Array], Square]:
     """With the shift still in K. Also its four shapes, and M as `Embedding.one_sided` has it."""
     M, D, K = map(to_dense, (M, D, K))
@@ -91,6 +96,9 @@ def _shifted_form(
     eye = jnp.eye(len(stiffness), dtype=M.dtype)
     dampers, springs = frequency * eye - damping, frequency**2 * eye - stiffness - drift
     damped, sprung = D + forces @ dampers @ momenta.T, K + forces @ springs @ momenta.T
+    if symmetric and units is None:
+        # In a superelement M⁻¹K couples one way, and balancing it would magnify the rounding.
+        units = column_scales(lax.stop_gradient(M))
     form = standard_form(M, damped, sprung, modal, units, shifted=True)
     found = {
         Defect.NOT_RIGID: ~shift.plausible,
