@@ -20,8 +20,6 @@ from .digits import ALL_DIGITS
 from .eliminate import find_constraints
 from .elimination import as_constraints, elimination_units, find_slaves
 from .self_contained import self_contained
-from .symmetry import has_symmetric_pair, symmetric_beside
-from .weights import equation_weights
 
 _SINGLE_DIGITS = 7
 
@@ -49,8 +47,7 @@ def constrain(
 
     Raises:
         ModelError: If G is traced, or is not a real matrix of n columns; if X0 or V0 breaks the
-            constraints; if only `digits` can tell whether a row is redundant; or if G links
-            equations of different scales.
+            constraints; or if only `digits` can tell whether a row is redundant.
         TooLargeError: If a long row of G would fill the matrices beyond the memory.
         ArgumentError: If `system` is not one system, or `rigid_modes` or `digits` is invalid.
     """
@@ -72,9 +69,10 @@ def constrain(
         system = replace(system, X0=X0, V0=V0)
     elif given._ties is not None:
         blocks.insert(0, given._ties.G)
+    if earlier is not None:  # mixed with other rows, a support would no longer show as one
+        linked = np.intersect1d(earlier.rows(*Constraints.SUPPORTS), blocks[-1].indices)
+        blocks.insert(0, unit_rows(linked, n))
     ties = ties_of(blocks, concrete(system.K), digits)
-    if ties is not None:
-        _refuse_scaled_equations(given, ties.G)
     result = system if ties is None else self_contained(system, ties, not damps_fast_modes(given.D))
     result = replace(with_ratios_of(given, result), structure=None, _ties=ties)
     return labelled(result, labels_of(given))
@@ -90,25 +88,6 @@ def ties_of(
     units = np.ones(len(G.sum(axis=0))) if K is None else elimination_units(to_scipy(K))
     slaves = find_slaves(G, digits, units)
     return as_constraints(slaves, Constraints.TIED) if len(slaves.places) else None
-
-
-def _refuse_scaled_equations(system: SecondOrderSystem, G: sp.csr_array) -> None:
-    """A constraint's forces are Gᵀλ only in equations that balance the DOFs' own forces."""
-    if (known := concrete((system.M, system.K))) is None or has_symmetric_pair(system):
-        return
-    weights = equation_weights(replace(system, M=known[0], D=known[1], K=known[1]))
-    M, K = (sp.csr_array(to_scipy(A) * weights[:, None]) for A in known)
-    rows, columns = sp.coo_array(G).coords
-    firsts = weights[G.indices[G.indptr[rows]]]
-    if all(symmetric_beside(M, (M, K), system.digits)) and not np.allclose(
-        weights[columns] / firsts, 1
-    ):
-        raise ModelError(
-            "G links degrees of freedom whose equations have different scales or signs, so its "
-            "forces would not balance. Multiply the rows of M, D, K and B by "
-            "jm.analyse(system).scales first. To impose G on the equations as they stand, put it "
-            "into K as Lagrange multipliers."
-        )
 
 
 def _checked(G: MatrixLike, n: int) -> sp.csr_array:

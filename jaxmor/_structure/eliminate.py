@@ -21,7 +21,6 @@ from .multipliers import multiplier_constraints
 from .penalties import held_by_penalties, may_have_penalties, with_penalties_detached
 from .supports import Reach, may_have_row_supports, row_supports
 
-_SUPPORTS = Constraints.ZEROED, Constraints.UNIT, Constraints.PENALISED
 _MOVED = 1e-3  # of an initial condition's largest entry; a static solve leaves less on a support
 _MOSTLY = 10  # times a port's other entries, from which it is meant to lie on a support
 
@@ -187,7 +186,7 @@ def _with_checked_ports(
     """Refuses an input on an empty row, and warns of what the supports silence."""
     if quiet:
         return system
-    empty, supports = constraints.rows(Constraints.EMPTY), constraints.rows(*_SUPPORTS)
+    empty, supports = constraints.rows(Constraints.EMPTY), constraints.rows(*Constraints.SUPPORTS)
     if system.B is not None and len(empty):
         error = ModelError(
             "An input acts on a degree of freedom that has no mass, damping or stiffness: its row "

@@ -27,6 +27,7 @@ Mask = Bool[Array, " n"]
 # rounding of a rigid-body mode leaves below the elastic ones.
 _WIDE_GAP, _EXTREME_GAP, _ABSOLUTE_GAP = 6e9, 4.5e15, 3e23
 _UNPHYSICAL = 1e20  # no stiffness in usual units, and as an eigenvalue over a gigahertz
+_HIGHEST_MODE = 1e15  # as an eigenvalue 5 MHz, which no superelement reaches
 _HOLDING_ERROR = 0.625  # as a power of eps: holding a penalty errs by the inverse of its gap
 _DWARFED = 4  # times the share of its diagonal that a true penalty leaves its couplings
 _ATTACHED = 0.01  # of the lowest Kᵢᵢ/Mᵢᵢ: an element couples its nodes more, and rounding less
@@ -57,9 +58,8 @@ def may_have_penalties(M: Matrix, K: Matrix) -> bool:
 def held_by_penalties(system: SecondOrderSystem, free_vibration: bool) -> Mask:
     """Those that can be held with no effect on the response. D must be a matrix."""
     M, D, K = system.M, system.D, system.K
-    gaps, attached, coupled = _candidates(M, D, K)
-    held, rest = gaps > 0, jnp.sum(gaps == 0)
-    inertias, roots = (jnp.sqrt(abs(_diagonal(A))) for A in (M, K))
+    gaps, attached, coupled, inertias = _candidates(M, D, K)
+    held, roots = gaps > 0, jnp.sqrt(abs(_diagonal(K)))
 
     def stands_out(matrix: Array | None, scales: Array, share: float) -> Mask:
         """Where a held entry exceeds this share of the largest free one in its column."""
@@ -100,45 +100,58 @@ def held_by_penalties(system: SecondOrderSystem, free_vibration: bool) -> Mask:
         used &= ~(attached & (gaps >= _WIDE_GAP))
     # In modal coordinates, and in a superelement with one interface node, every elastic mode stands
     # as far above the rigid-body modes' rounding.
+    frequencies = roots / inertias
+    level = jnp.max(jnp.where(held, frequencies / jnp.sqrt(gaps), 0))  # that they stand above
+    slow = ~held & ~(frequencies > 2 * level)
+    rest = jnp.sum(slow)
+    attached = jnp.where(
+        frequencies**2 < _HIGHEST_MODE,
+        attached & ~_looks_like_rounding(M, K, slow),
+        (attached & held).any(),
+    )
     modal = (rest <= max(_RIGID, system.rigid_modes or 0)) & (
-        ~attached
-        | _attached_by_rounding(M, K, held)
-        | (jnp.sum(held & responds) > jnp.maximum(rest, 3))
+        ~attached | (jnp.sum(held & responds) > jnp.maximum(rest, 3))
     )
     if system.rigid_modes:
-        frequencies = roots / inertias
-        level = jnp.max(jnp.where(held, frequencies / jnp.sqrt(gaps), 0))  # that they stand above
-        modal |= jnp.minimum(rest, jnp.sum(~(frequencies > 2 * level))) <= system.rigid_modes
+        modal |= rest <= system.rigid_modes
     used |= held & modal & ~_is_beyond_any_mode(gaps, roots**2)
     # One verdict for a whole batch lets a sweep over X0 or B still share its decomposition.
     return held & ~batch_any(used.any())
 
 
-def _attached_by_rounding(M: Matrix, K: Matrix, held: Mask) -> Mask:
-    """Where at most six rows are free. Unlike an element, it couples a row to all, in any sign."""
-    free = jnp.argsort(held)[:_RIGID]
-    columns = multiply(lax.stop_gradient(K), one_hot(free, len(held), dtype=K.dtype).T)
+def _looks_like_rounding(M: Matrix, K: Matrix, slow: Mask) -> Mask:
+    """For up to six slow rows. Unlike an element, it couples a row to all, and has either sign."""
+    first = jnp.argsort(~slow)[:_RIGID]
+    columns = multiply(lax.stop_gradient(K), one_hot(first, len(slow), dtype=K.dtype).T)
     negative = (jnp.sign(_diagonal(M)) * _diagonal(K) < 0).any()
-    return ((columns != 0) | held[free]).all(axis=1) | negative
+    return ((columns != 0) | ~slow[first]).all(axis=1) | negative
 
 
 def _is_beyond_any_mode(gaps: Float[Array, " n"], stiffness: Float[Array, " n"]) -> Mask:
     return (gaps >= _ABSOLUTE_GAP) | (gaps >= _EXTREME_GAP) & (stiffness >= _UNPHYSICAL)
 
 
-def _candidates(M: Matrix, D: Matrix, K: Matrix) -> tuple[Float[Array, " n"], Mask, Mask]:
+def _candidates(
+    M: Matrix, D: Matrix, K: Matrix
+) -> tuple[Float[Array, " n"], Mask, Mask, Float[Array, " n"]]:
     """The stable rows far above the rest in Kᵢᵢ/Mᵢᵢ whose diagonal dwarfs their row and column.
 
     A stiff part of the structure fails the last test, and so does a light node that follows its
     neighbours through a spring or a damper. Returns how far they stand above, or zero; whether K
-    attaches them as an element does; and whether any matrix couples them at all.
+    attaches them as an element does; whether any matrix couples them at all; and the masses' roots.
     """
     mass, damping, stiffness = map(_diagonal, (M, D, K))
-    roots, inertias, step = jnp.sqrt(abs(stiffness)), jnp.sqrt(abs(mass)), least_gap(K) ** 0.5
-    frequencies, ones = roots / inertias, jnp.ones_like(mass)
-    springs = _coupling(K, ones)
+    roots, step, sign = jnp.sqrt(abs(stiffness)), least_gap(K) ** 0.5, jnp.where(mass < 0, -1, 1)
+    springs = _coupling(K, jnp.ones_like(mass))
     dominant = jnp.maximum(_coupling(K, roots), springs / abs(stiffness)) <= _DWARFED / step
-    dominant &= (jnp.sign(mass) * stiffness > 0) & (jnp.sign(mass) * damping >= 0)
+    dominant &= (sign * stiffness > 0) & (sign * damping >= 0)
+    # A massless row counts with the mass that would make the structure's stiffest row its fastest.
+    fastest = jnp.max(jnp.where(dominant | (mass == 0), 0, abs(stiffness / mass)))
+    stiffest = jnp.max(jnp.where(dominant, 0, abs(stiffness)))
+    dominant &= (mass != 0) | (fastest > 0)
+    mass = jnp.where((mass == 0) & (fastest > 0), stiffest / fastest, mass)
+    inertias = jnp.sqrt(abs(mass))
+    frequencies = roots / inertias
 
     # The rest ends below a wide gap. Penalties of mixed sizes leave none, but are attached.
     rising, highest_free = jnp.sort(frequencies), jnp.max(jnp.where(dominant, 0, frequencies))
@@ -159,7 +172,7 @@ def _candidates(M: Matrix, D: Matrix, K: Matrix) -> tuple[Float[Array, " n"], Ma
         gaps,
         0,
     )
-    return gaps, attached, (springs > 0) | (swayed > 0)
+    return gaps, attached, (springs > 0) | (swayed > 0), inertias
 
 
 def with_penalties_detached(system: SecondOrderSystem) -> SecondOrderSystem:

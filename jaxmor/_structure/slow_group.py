@@ -34,6 +34,7 @@ _FAR = 1e4  # a mode of a hundredth of the next one's frequency owns nearly all 
 _NEGATIVE_GAP = 1e6
 _EXTREME = 1e8  # no mount is that soft, and the rest would lose half its digits beside it
 _ALIKE = 1e3  # how far the eigenvalues scatter that one source of rounding gives
+_AT_REST = 4e-3  # as an eigenvalue 0.01 Hz: below any structure's modes, and above their rounding
 _MOST_SOFT = 6  # the motions of one body on its mounts
 _NEARLY = 4  # times the worst rounding: a bound on it is one for the modes' mixtures only so far
 _EPS = float(np.finfo(float).eps)
@@ -247,14 +248,14 @@ def _classified(lowest: _Lowest, M: sp.csr_array, K: sp.csr_array, digits: int |
         elif negative and widest >= (_FAR if top <= bound * coarsest else _NEGATIVE_GAP):
             rigid = count
 
-    # Where the fast modes are the few, the model is merely stiff.
+    # Where the fast modes are the few, the model is merely stiff, unless the others hardly move.
     elastic = heavy - rigid
     soft = [
         c
         for c in cuts
         if np.inf > gaps[c - 1] >= _FAR
         and 0 < c - rigid <= _MOST_SOFT
-        and 2 * (c - rigid) < elastic
+        and (2 * (c - rigid) < elastic or (gaps[c - 1] >= _EXTREME and sizes[:c].max() < _AT_REST))
     ]
     size = max([rigid, *soft])
     above = eigenvalues(int(np.sum(sizes < np.inf)))[size : size + _MOST_SOFT]

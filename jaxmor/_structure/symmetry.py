@@ -13,6 +13,7 @@ from .scales import typical_eigenvalue
 
 _ROUNDING_UNITS = 32  # what assembly and a change of units leave of an exact relation
 _HALF_THE_DIGITS = 1e-8  # what a condensation or a change of basis may leave
+_RIGID = 6  # the motions of one body
 _SOFT = 1e-3  # of an ordinary DOF's Kᵢᵢ/Mᵢᵢ: above any rounding of K
 
 
@@ -54,7 +55,9 @@ def symmetric_beside(
     def least(A: sp.csr_array) -> np.ndarray:
         if A is M:
             return np.where(masses > 0, 0, masses.max(initial=0))
-        return _SOFT * typical_eigenvalue(M, A) * masses
+        # Most rows of a small superelement are those of its interface, and only rounding.
+        elastic = np.sort(abs(A.diagonal())[masses > 0] / masses[masses > 0])[_RIGID:]
+        return _SOFT * max([typical_eigenvalue(M, A), *elastic[:1]]) * masses
 
     return [is_exactly_symmetric(A) or is_symmetric_export(A, digits, least(A)) for A in matrices]
 

@@ -45,6 +45,7 @@ class Constraints:
     ZEROED = "supports as zeroed rows"
     UNIT = "supports as unit diagonals"
     PENALISED = "supports as penalties"
+    SUPPORTS = ZEROED, UNIT, PENALISED
 
     @classmethod
     def without(cls, n: int, removed: Mapping[str, Rows]) -> "Constraints":

@@ -63,7 +63,7 @@ def test_scales_that_no_longer_fit_are_found_anew():
     np.testing.assert_allclose(small.K, small.K.T, atol=1e-12)
 
 
-@pytest.mark.parametrize("modes", [2, 7])
+@pytest.mark.parametrize("modes", [1, 2, 7])
 def test_a_free_superelement_whose_zeros_are_rounding(modes):
     rng = np.random.default_rng(modes)
     stretch = np.diff(np.eye(30), axis=0)
@@ -82,7 +82,30 @@ def test_a_free_superelement_whose_zeros_are_rounding(modes):
     errors = [
         jm.reduce(free, method, solver=s()).errors.input for s in (jm.Modal, jm.BartelsStewart)
     ]
-    np.testing.assert_allclose(*errors, 1e-6)
+    np.testing.assert_allclose(*errors, 1e-6, 1e-15)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_few_modes_beside_an_interface_and_a_dashpot(sign):
+    rng = np.random.default_rng(0)
+    noise, shape = rng.normal(size=(8, 8)), rng.normal(size=8)
+    K = np.diag(6 * [0] + [1e4, 4e4]) + sign * 1e-9 * noise @ noise.T
+    D = 1e-4 * K + 0.1 * np.outer(shape, shape)
+    found = jm.analyse(jm.SecondOrderSystem(EYE, D, K))
+    assert found.T.shape == K.shape and found.rigid_modes + found.slow_modes == 6
+
+
+@pytest.mark.parametrize("penalty", [1e14, 1e18, 1e30])
+@pytest.mark.parametrize("masses", [[2, 0, 3, 0, 1, 0, 2, 0], [2, 1, 3]], ids=["lumped", "roller"])
+def test_penalties_on_massless_rows_and_beside_one_free_row(masses, penalty):
+    n, M = len(masses), np.diag(masses) / 500
+    K, port = chain(n * [100]), np.eye(n)[2]
+    stiff = K + np.diag(penalty * (np.arange(n) < 2))
+    held = jm.SecondOrderSystem(M, 1e-3 * stiff, stiff, port, port)
+    found = jm.analyse(held)
+    assert found.T.shape == (n, n - 2) and found.rigid_modes == 0
+    right = np.linalg.inv((-1e4 * M + (1 + 0.1j) * K)[2:, 2:])[0, 0]
+    np.testing.assert_allclose(jm.transfer_function(held, 100j), right, 1e-12)
 
 
 def test_eager_calls_analyse_a_system_once(monkeypatch):

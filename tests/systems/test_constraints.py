@@ -123,16 +123,20 @@ def test_the_rounding_of_coordinates_makes_no_constraint():
         assert independent(rigid_bars(points)) == 8 - 3
 
 
-def test_equations_of_different_scales_are_not_linked():
-    rows = np.where(np.arange(N) % 2, 1e-3, 1)[:, None]
-    scaled = jm.SecondOrderSystem(rows * M, rows * D, rows * K, rows * B, C)
-    with pytest.raises(jm.ModelError, match="different scales"):
-        jm.constrain(scaled, G)
-    alike = UNIT[1] - UNIT[3]
-    np.testing.assert_allclose(response(jm.constrain(scaled, alike)), expected([alike]), 1e-10)
-    rows = rows * jm.analyse(scaled).scales[:, None]
-    restored = jm.SecondOrderSystem(rows * M, rows * D, rows * K, rows * B, C)
-    np.testing.assert_allclose(response(jm.constrain(restored, G)), expected(G), 1e-10)
+@pytest.mark.parametrize("support", ["penalty", "unit diagonal"])
+def test_a_link_to_supports(support):
+    held, link = UNIT[[0, 3]], [UNIT[0] - 2 * UNIT[3], UNIT[3] - UNIT[5]]
+    free = 1 - held.sum(axis=0)
+    if support == "penalty":
+        mass, stiffness = M, K + 1e30 * held.T @ held
+    else:
+        mass, stiffness = (A * np.outer(free, free) + held.T @ held for A in (M, K))
+    system = jm.SecondOrderSystem(
+        mass, 0.1 * mass + 0.02 * stiffness, stiffness, free[:, None] * B, C * free
+    )
+    linked = jm.constrain(system, link)
+    assert jm.analyse(linked).T.shape == (N, N - 3)
+    np.testing.assert_allclose(jm.transfer_function(linked, S), expected([*held, *link]), 1e-11)
 
 
 def test_the_digits_of_constraints_come_from_their_file(tmp_path):

@@ -140,7 +140,9 @@ def _find(
         drift = left.T @ forces @ np.asarray(shift.drift, float) @ momenta.T @ right
         dynamics = Dynamics(D, K, frequencies, right, left, frequency, eps, drift)
         slack, rounding = float(shift.slack_in_damping), float(shift.damping_rounding)
-        dynamics, coupled = without_rounding(dynamics, slack, rounding, modal)
+        dynamics, coupled = without_rounding(
+            dynamics, slack, rounding, modal or bool(shift.proportional)
+        )
         D, found, coupled = dynamics.D, None, coupled or (rigid == slow and drift.any())
         targets = None if like is None else _own_poles(like)
         if coupled or (keep_unstable if targets is None else len(targets) != 2 * slow):

@@ -40,13 +40,14 @@ class ModalShift(NamedTuple):
     slack: Float[Array, ""]  # the size of `stiffness`
     slack_in_damping: Float[Array, ""]  # how much of that may still be in D
     damping_rounding: Float[Array, ""]  # the rate that the rounding of D's own entries could give
+    proportional: Bool[Array, ""]  # whether D is Rayleigh's, and so couples them to no other mode
     plausible: Bool[Array, ""]
 
 
 def shift_of(system: SecondOrderSystem, slow: SlowGroup) -> ModalShift:
     n, dtype, count = system.order, system.M.dtype, slow.size
     shapes = [*4 * [(n, count)], *3 * [(count, count)], *4 * [()]]
-    like = ModalShift._make([*(np.zeros(shape, dtype) for shape in shapes), np.array(True)])
+    like = ModalShift._make([*(np.zeros(shape, dtype) for shape in shapes), *2 * [np.array(True)]])
     if not count:
         return jax.tree.map(jax.device_put, like)
 
@@ -73,7 +74,9 @@ def _modal_shift(
         damping = U * (rates * (rates <= least) * (slow.rigid > 0)) @ Vt
     shapes = right, left, M @ right, M.T @ left
     sizes = frequency, slack, slack * (fit is None), own_rounding
-    return ModalShift._make([*shapes, stiffness, damping, drift, *sizes, plausible])
+    return ModalShift._make(
+        [*shapes, stiffness, damping, drift, *sizes, fit is not None, plausible]
+    )
 
 
 def _is_widespread(D: sp.csr_array) -> bool:
