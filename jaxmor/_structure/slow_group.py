@@ -227,7 +227,9 @@ def _classified(lowest: _Lowest, M: sp.csr_array, K: sp.csr_array, digits: int |
         return likely_rounding(K, digits, left[:, index], right[:, index]) / abs(masses[index])
 
     rigid = explained = 0
-    heavy = np.count_nonzero(M.diagonal())
+    own_masses = M.diagonal()
+    heavy = np.count_nonzero(own_masses)
+    fastest = abs(K.diagonal() / np.where(own_masses, own_masses, np.inf)).max()
     coarsest = relative_rounding(K, FEWEST_DIGITS) / relative_rounding(K, digits)
     cuts = (np.flatnonzero(gaps >= LEAST_GAP) + 1).tolist()
     for below, count in zip([0, *cuts], cuts, strict=False):
@@ -236,6 +238,8 @@ def _classified(lowest: _Lowest, M: sp.csr_array, K: sp.csr_array, digits: int |
         # Modal coordinates have the rounding of their solver. But if the fast modes are the few,
         # the model is merely stiff, and only the rounding of these shapes counts.
         floor = (_NEARLY * _EPS) ** (1 if 2 * count < heavy else 2) * above if above < np.inf else 0
+        if np.inf > gap >= _EXTREME and top < _AT_REST:  # that of a projection's fastest mode
+            floor = max(floor, _NEARLY * _EPS * fastest)
         bound = _NEARLY * worst[count - 1]
         # A negative eigenvalue speaks for its neighbours, and not for a mount beyond a gap.
         negative = (group[below:] < 0).any() or (gap >= _EXTREME and -group.min() * _ALIKE > top)

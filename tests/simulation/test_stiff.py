@@ -56,11 +56,11 @@ def precise(M, D, K, force):
 
 
 def stepped(M, D, K, force=None, padding=0, **options):
-    """The response to a step at the tip. Idle DOFs make the model large."""
+    """The response to a step at the tip. Idle oscillators, not of 1 as supports are, make it large."""
     tip = np.eye(len(M) + padding, dtype=M.dtype)[len(M) - 2]
     force = tip if force is None else np.pad(force, (0, padding))
     if padding:
-        M, D, K = (sp.block_diag([A, sp.eye_array(padding)], "csr") for A in (M, D, K))
+        M, D, K = (sp.block_diag([A, 2 * sp.eye_array(padding)], "csr") for A in (M, D, K))
     system = jm.SecondOrderSystem(M, D, K, force, tip)
     return jm.simulate(system, TS, lambda t: 1.0, states=True, **options)
 

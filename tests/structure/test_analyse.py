@@ -108,6 +108,15 @@ def test_penalties_on_massless_rows_and_beside_one_free_row(masses, penalty):
     np.testing.assert_allclose(jm.transfer_function(held, 100j), right, 1e-12)
 
 
+def test_a_projection_leaves_the_rounding_of_its_fastest_mode():
+    eigenvalues = np.array([3e-8, 5e-8, 1e5, 1e6, 1e7, 1e8, 3e8, 1e9])
+    K, port = np.diag(eigenvalues), np.ones(8)
+    free = jm.SecondOrderSystem(EYE, 1e-4 * K, K, port, port)
+    assert jm.analyse(free).rigid_modes == 2
+    elastic = jm.SecondOrderSystem(*(A[2:, 2:] for A in (EYE, 1e-4 * K, K)), port[2:], port[2:])
+    np.testing.assert_allclose(jm.h2_norms(free).input, jm.h2_norms(elastic).input, 1e-9)
+
+
 def test_eager_calls_analyse_a_system_once(monkeypatch):
     calls, find = [], slow_group.find_slow_group
     monkeypatch.setattr(slow_group, "find_slow_group", lambda *x: calls.append(1) or find(*x))
