@@ -56,7 +56,7 @@ def precise(M, D, K, force):
 
 
 def stepped(M, D, K, force=None, padding=0, **options):
-    """The response to a step at the tip. Idle oscillators, not of 1 as supports are, make it large."""
+    """The response to a step at the tip. Idle oscillators make it large; a 1 would be a support."""
     tip = np.eye(len(M) + padding, dtype=M.dtype)[len(M) - 2]
     force = tip if force is None else np.pad(force, (0, padding))
     if padding:
