@@ -24,6 +24,7 @@ from .._io.variables import Matrices
 from .._jax.matrices import to_device
 from .._reduction.result import Reduction
 from .._structure.condense import condense
+from .._structure.digits import SINGLE_DIGITS
 from .._systems.second_order import SecondOrderSystem, replace
 from .._systems.split import System
 from .options import Source, in_shell_terms, numbers, places, ratio_or_table
@@ -95,7 +96,7 @@ def as_system(found: Matrices | Saved, condensed: bool = False) -> System:
         system,
     )
     if isinstance(system, SecondOrderSystem) and system.K.dtype == np.float32:
-        doubled = replace(doubled, digits=system.digits or np.finfo(np.float32).precision + 1)
+        doubled = replace(doubled, digits=system.digits or SINGLE_DIGITS)
     system = doubled
     if not condensed:
         return system

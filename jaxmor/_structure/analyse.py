@@ -18,7 +18,7 @@ from .mass import singular_mass
 from .rigid import slowest_modes
 from .slow_group import slow_group
 from .symmetry import symmetric_beside
-from .weights import equation_weights
+from .weights import equation_weights, host_matrices
 
 
 def analyse(
@@ -75,7 +75,7 @@ def analyse(
 
 def structure_of_independent(system: SecondOrderSystem, slow: SlowGroup) -> Structure:
     """Of known values with no constraints."""
-    weights = equation_weights(system)
+    weights = equation_weights(system, *host_matrices(system))
     return Structure(
         system.order,
         symmetric_matrices(system),

@@ -16,12 +16,10 @@ from .._systems.damping_forms import damps_fast_modes, with_dampers_only, with_r
 from .._systems.labels import labelled, labels_of
 from .._systems.second_order import SecondOrderSystem, checked_rigid_count, replace
 from .._systems.split import System, as_single
-from .digits import ALL_DIGITS
+from .digits import ALL_DIGITS, SINGLE_DIGITS
 from .eliminate import find_constraints
 from .elimination import as_constraints, elimination_units, find_slaves
 from .self_contained import self_contained
-
-_SINGLE_DIGITS = 7
 
 
 def constrain(
@@ -84,7 +82,7 @@ def ties_of(
     """For all the rows of `blocks`, in the precision of the last."""
     G = sp.csr_array(sp.vstack(blocks, format="csr", dtype=float))
     if blocks[-1].dtype == np.float32:
-        digits = min(digits or ALL_DIGITS, _SINGLE_DIGITS)
+        digits = min(digits or ALL_DIGITS, SINGLE_DIGITS)
     units = np.ones(len(G.sum(axis=0))) if K is None else elimination_units(to_scipy(K))
     slaves = find_slaves(G, digits, units)
     return as_constraints(slaves, Constraints.TIED) if len(slaves.places) else None

@@ -4,7 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float
 
-FEWEST_DIGITS = 6  # that an export keeps; shorter numbers were typed
+FEWEST_DIGITS = 6  # that an export keeps, as C's %g does; shorter numbers were typed
+SINGLE_DIGITS = 7  # 24 bits are 7.2 decimal digits
 ALL_DIGITS = 17  # that float64 has
 _ASSEMBLY = 8  # units of rounding that summing up elements leaves in an entry, at the worst
 _DEVIATIONS = 4  # times the root sum of squares of the bounds: seven standard deviations

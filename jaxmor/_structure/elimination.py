@@ -87,15 +87,6 @@ def elimination_units(K: sp.csr_array) -> Float[np.ndarray, " n"]:
     return np.ldexp(1.0, -(np.frexp(sizes)[1] // 2))
 
 
-def _explaining_rounding(remainder: float, significance: float) -> float:
-    """The least that makes a row redundant, from its largest entry and largest value over change.
-
-    The changes are bounds, which grow too fast in a long elimination. So the row must also have
-    lost half of the digits.
-    """
-    return max(significance / _MARGIN, remainder**2)
-
-
 class _Elimination:
     """The shortest row goes first, and its pivot is the entry that the fewest other rows share."""
 
@@ -149,7 +140,12 @@ class _Elimination:
         return max(int(-log10(remainder)), 0), len(self.rows[i]), i
 
     def _is_redundant(self, remainder: float, significance: float) -> bool:
-        if (needed := _explaining_rounding(remainder, significance)) > self.rounding:
+        """From a row's largest entry, and its largest value over change.
+
+        The changes are bounds, which grow too fast in a long elimination. So the row must also have
+        lost half of the digits.
+        """
+        if (needed := max(significance / _MARGIN, remainder**2)) > self.rounding:
             self.least = min(self.least, needed)
         return needed <= self.rounding
 

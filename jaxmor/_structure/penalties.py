@@ -20,6 +20,7 @@ from .._systems.damping_forms import with_dampers_only, with_ratios_of
 from .._systems.second_order import SecondOrderSystem, bare, replace
 from .._systems.validation import OUTPUT_NAMES
 from .mass import singular_mass
+from .rigid import BODY_MOTIONS
 
 Mask = Bool[Array, " n"]
 
@@ -31,7 +32,6 @@ _HIGHEST_MODE = 1e15  # as an eigenvalue 5 MHz, which no superelement reaches
 _HOLDING_ERROR = 0.625  # as a power of eps: holding a penalty errs by the inverse of its gap
 _DWARFED = 4  # times the share of its diagonal that a true penalty leaves its couplings
 _ATTACHED = 0.01  # of the lowest Kᵢᵢ/Mᵢᵢ: an element couples its nodes more, and rounding less
-_RIGID = 6  # the coordinates of one body, or of one interface node
 # Shares of a column's largest free entry, in the units of energy, that count.
 _PORT_SHARE, _INITIAL_SHARE = 1e-8, 1e-3
 _RELIED_ON = 40  # times the share of a port that holding may lose
@@ -109,7 +109,7 @@ def held_by_penalties(system: SecondOrderSystem, free_vibration: bool) -> Mask:
         attached & ~_looks_like_rounding(M, K, slow),
         (attached & held).any(),
     )
-    modal = (rest <= max(_RIGID, system.rigid_modes or 0)) & (
+    modal = (rest <= max(BODY_MOTIONS, system.rigid_modes or 0)) & (
         ~attached | (jnp.sum(held & responds) > jnp.maximum(rest, 3))
     )
     if system.rigid_modes:
@@ -121,7 +121,7 @@ def held_by_penalties(system: SecondOrderSystem, free_vibration: bool) -> Mask:
 
 def _looks_like_rounding(M: Matrix, K: Matrix, slow: Mask) -> Mask:
     """For up to six slow rows. Unlike an element, it couples a row to all, and has either sign."""
-    first = jnp.argsort(~slow)[:_RIGID]
+    first = jnp.argsort(~slow)[:BODY_MOTIONS]
     columns = multiply(lax.stop_gradient(K), one_hot(first, len(slow), dtype=K.dtype).T)
     negative = (jnp.sign(_diagonal(M)) * _diagonal(K) < 0).any()
     return ((columns != 0) | ~slow[first]).all(axis=1) | negative

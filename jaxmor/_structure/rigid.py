@@ -17,6 +17,7 @@ from .scales import typical_eigenvalue
 
 Shapes = Float[np.ndarray, "n count"]
 
+BODY_MOTIONS = 6  # the coordinates of one body, or of one interface node
 LEAST_GAP = 50  # between eigenvalues, which sets modes apart: a cantilever's first two have 39
 NEAR_THE_SHIFT = 10  # times the shift, below which the iteration's growth is the shift's
 _SPARE = 6  # vectors beyond the modes sought, which speed the iteration
@@ -61,7 +62,7 @@ def slowest_modes(
     try:
         overlap = left.T @ (M @ right)
         if iteration.symmetric and (la.eigvalsh(overlap) > 0).all():
-            right = left = la.solve_triangular(la.cholesky(overlap), right.T, trans=1).T
+            right = left = mass_orthonormal(right, overlap)
         else:
             left = np.linalg.solve(overlap, left.T).T
         stiffness = left.T @ exact_image(K, right)
@@ -88,6 +89,11 @@ def slowest_modes(
     rounding = la.norm(abs(left).T @ (entry_rounding(K, digits) @ abs(right)), 2)
     pushes = la.norm(stiffness, 2) > _ROUNDING_MARGIN * max(top, rounding + _UNDERFLOW * elastic)
     return SlowModes(right, left, stiffness * (not pushes), stiffness * pushes, elastic, plausible)
+
+
+def mass_orthonormal(shapes: Shapes, masses: Float[np.ndarray, "count count"]) -> Shapes:
+    """With the same leading spans. `masses` is shapesᵀ M shapes, and must be positive definite."""
+    return la.solve_triangular(la.cholesky(masses), shapes.T, trans=1).T
 
 
 def exact_image(K: sp.csr_array, shapes: Shapes) -> Shapes:

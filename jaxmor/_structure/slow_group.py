@@ -4,6 +4,7 @@ Whether such a mode is rounding or a soft mount cannot be read from K, so both a
 stiffness is removed only if rounding explains it, or if its group holds a negative eigenvalue.
 """
 
+import contextlib
 import functools
 from typing import NamedTuple
 
@@ -24,7 +25,15 @@ from .._systems.structure import SlowGroup
 from .damping import damping_kind
 from .digits import FEWEST_DIGITS, entry_rounding, likely_rounding, relative_rounding
 from .mass import null_level
-from .rigid import LEAST_GAP, NEAR_THE_SHIFT, InverseIteration, Shapes, chained_modes, exact_image
+from .rigid import (
+    LEAST_GAP,
+    NEAR_THE_SHIFT,
+    InverseIteration,
+    Shapes,
+    chained_modes,
+    exact_image,
+    mass_orthonormal,
+)
 from .scales import mass_units, scaled_matrix
 
 # Gaps are quotients of eigenvalues. A cantilever's first two are 39 apart.
@@ -177,7 +186,11 @@ class _Lowest(NamedTuple):
             right, left, sizes = iteration.slowest(min(width, n))
             sizes[(heavy := _mass_rank(M, left, right, digits)) :] = np.inf
             if iteration.symmetric:
-                right[:, :heavy] = left[:, :heavy] = _mass_orthogonal(M, right[:, :heavy])
+                # Schur vectors avoid a stiff link, and so would miss its rounding. Modes do not.
+                schur = right[:, :heavy]
+                with contextlib.suppress(la.LinAlgError, ValueError):
+                    modes = mass_orthonormal(schur, schur.T @ (M @ schur))
+                    right[:, :heavy] = left[:, :heavy] = modes
             masses = np.sum(left * (M @ right), axis=0)
             with np.errstate(all="ignore"):
                 values = np.sum(left * exact_image(K, right), axis=0) / masses
@@ -192,14 +205,6 @@ class _Lowest(NamedTuple):
             ):
                 return cls(right, left, masses, values, sizes, worst)
             width *= 2
-
-
-def _mass_orthogonal(M: sp.csr_array, vectors: Shapes) -> Shapes:
-    """The modes, from Schur vectors. Those avoid a stiff link, and so would miss its rounding."""
-    try:
-        return la.solve_triangular(la.cholesky(vectors.T @ (M @ vectors)), vectors.T, trans=1).T
-    except (la.LinAlgError, ValueError):
-        return vectors
 
 
 def _mass_rank(M: sp.csr_array, left: Shapes, right: Shapes, digits: int | None) -> int:

@@ -9,11 +9,11 @@ from .._jax import concrete
 from .._jax.matrices import to_scipy
 from .._systems.second_order import SecondOrderSystem
 from .digits import relative_rounding
+from .rigid import BODY_MOTIONS
 from .scales import typical_eigenvalue
 
 _ROUNDING_UNITS = 32  # what assembly and a change of units leave of an exact relation
 _HALF_THE_DIGITS = 1e-8  # what a condensation or a change of basis may leave
-_RIGID = 6  # the motions of one body
 _SOFT = 1e-3  # of an ordinary DOF's Kᵢᵢ/Mᵢᵢ: above any rounding of K
 
 
@@ -56,7 +56,7 @@ def symmetric_beside(
         if A is M:
             return np.where(masses > 0, 0, masses.max(initial=0))
         # Most rows of a small superelement are those of its interface, and only rounding.
-        elastic = np.sort(abs(A.diagonal())[masses > 0] / masses[masses > 0])[_RIGID:]
+        elastic = np.sort(abs(A.diagonal())[masses > 0] / masses[masses > 0])[BODY_MOTIONS:]
         return _SOFT * max([typical_eigenvalue(M, A), *elastic[:1]]) * masses
 
     return [is_exactly_symmetric(A) or is_symmetric_export(A, digits, least(A)) for A in matrices]

@@ -7,6 +7,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .._jax.matrices import to_scipy
 from .._sparse.lu import factorise
+from .._systems.damping_forms import with_dampers_only
 from .._systems.modal_damping import ModalDamping
 from .._systems.second_order import SecondOrderSystem
 from .scales import inertias, mass_units, scaled_matrix
@@ -16,13 +17,20 @@ _REFINEMENTS = 3  # a solve for the weights, and two for its rounding
 _SPARE_SPREAD = 1e4  # by which the weights may spread beyond what two changes of units explain
 
 
-def equation_weights(system: SecondOrderSystem) -> Float[np.ndarray, " n"]:
-    """Of known values with no constraints. A structure's serve as long as they fit."""
-    M, K = (sp.csr_array(to_scipy(A), dtype=float) for A in (system.M, system.K))
+def host_matrices(system: SecondOrderSystem) -> list[sp.csr_array]:
+    """M, D and K in float64. Of a damping ratio, D is only the dampers."""
+    square = system.M, with_dampers_only(system).D, system.K
+    return [sp.csr_array(to_scipy(A), dtype=float) for A in square]
+
+
+def equation_weights(
+    system: SecondOrderSystem, M: sp.csr_array, D: sp.csr_array, K: sp.csr_array
+) -> Float[np.ndarray, " n"]:
+    """Of a system with no constraints, and its `host_matrices`. A structure's serve if they fit."""
     signs = np.where(inertias(M, K) < 0, -1.0, 1.0)
     if isinstance(system.D, ModalDamping):  # which is defined by M and K as they are
         return signs
-    D, rounding = sp.csr_array(to_scipy(system.D), dtype=float), structure_rounding(system.M.dtype)
+    rounding = structure_rounding(system.M.dtype)
     if (signs > 0).all() and all(symmetric_beside(M, (M, D, K), system.digits)):
         return signs
     weights = signs if system.structure is None else system.structure.scales

@@ -11,8 +11,7 @@ from ..._jax.matrices import to_scipy
 from ..._structure.damping import rayleigh_fit
 from ..._structure.scales import mass_units, scaled_matrix
 from ..._structure.symmetry import is_nearly_symmetric, structure_rounding, symmetric_part
-from ..._structure.weights import equation_weights
-from ..._systems.damping_forms import with_dampers_only
+from ..._structure.weights import equation_weights, host_matrices
 from ..._systems.modal_damping import ModalDamping, with_dampers
 from ..._systems.second_order import SecondOrderSystem
 
@@ -61,11 +60,10 @@ class ScaledPencil(NamedTuple):
 
 def scaled_pencil(system: SecondOrderSystem) -> ScaledPencil:
     ratios = with_dampers(system.D, None) if isinstance(system.D, ModalDamping) else None
-    square = system.M, with_dampers_only(system).D, system.K
-    M, D, K = (sp.csr_array(to_scipy(A), dtype=float) for A in square)
+    M, D, K = host_matrices(system)
     eps = float(np.finfo(system.M.dtype).eps)
     rounding, skew = structure_rounding(system.M.dtype), None
-    weights = equation_weights(system)
+    weights = equation_weights(system, M, D, K)
     units = mass_units(M, K, weights)
     if ratios is not None:
         M, K = raise_one_of(

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-SINGLE_DIGITS = 7  # 24 bits are 7.2 decimal digits
+from ..._structure.digits import FEWEST_DIGITS, SINGLE_DIGITS
+
 _DOUBLE_DIGITS = 16  # 53 bits are 15.95, so printing this many loses next to nothing
-_FEWEST_DIGITS = 6  # the default of C's %g. Shorter numbers are taken as typed.
 SAMPLE_LENGTH = 2**16  # characters: thousands of numbers, which take milliseconds
 _PIECES = 16  # of a sample, so that no one part of a model decides
 # The mantissa and the start of an exponent, whose letter Fortran may leave out.
@@ -53,7 +53,7 @@ def digits_in(numbers: str) -> int | None:
         starts = range(0, len(numbers), len(numbers) // _PIECES)
         numbers = " ".join(numbers[start : start + SAMPLE_LENGTH // _PIECES] for start in starts)
     longest = max((_significant(*found) for found in set(_NUMBER.findall(numbers))), default=0)
-    return longest if _FEWEST_DIGITS <= longest < _DOUBLE_DIGITS else None
+    return longest if FEWEST_DIGITS <= longest < _DOUBLE_DIGITS else None
 
 
 def _significant(mantissa: str, exponent: str) -> int:

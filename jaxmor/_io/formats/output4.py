@@ -16,7 +16,8 @@ from jaxtyping import Float
 
 from ..._errors import FileError
 from ..._jax import require_memory
-from .contents import SINGLE_DIGITS, Contents, digits_in
+from ..._structure.digits import SINGLE_DIGITS
+from .contents import Contents, digits_in
 from .entries import INDEX_LIMIT
 from .fortran import fixed_fields, fortran_integer, fortran_real
 from .text import AS_FIELDS
